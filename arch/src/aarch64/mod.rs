@@ -1,0 +1,23 @@
+//! AArch64.
+
+pub mod breakpoint;
+pub mod debug_registers;
+pub mod registers;
+pub(crate) mod vector;
+
+pub const NAME: &str = "aarch64";
+pub const ELF_MACHINE: u16 = 183;
+/// Whether static thread-local blocks lie above the thread pointer, or below it.
+pub const TLS_ABOVE_THREAD_POINTER: bool = true;
+/// How many bytes share one memory tag.
+pub const TAG_GRANULE: u64 = 16;
+
+/// The address without its top byte, which the CPU ignores. Bit 55 tells user from kernel.
+pub fn untag(address: u64) -> u64 {
+    ((address << 8) as i64 >> 8) as u64
+}
+
+pub fn has_memory_tags(hwcap2: u64) -> bool {
+    const HWCAP2_MTE: u64 = 1 << 18;
+    hwcap2 & HWCAP2_MTE != 0
+}

@@ -1,0 +1,150 @@
+//! The general registers, and the layout of all registers.
+
+use super::{breakpoint, vector};
+use crate::bytes::{self, Words};
+use crate::layout::{Builder, Place};
+use crate::target_xml::Types;
+use crate::{Fetch, Layout, note};
+
+const NT_ARM_TLS: u32 = 0x401;
+const NT_ARM_PAC_MASK: u32 = 0x406;
+const NT_ARM_TAGGED_ADDR_CTRL: u32 = 0x409;
+/// The set that holds the number of the system call in progress, if the general set does not.
+/// It is a 32-bit number, and -1 makes the kernel skip the call.
+pub const SYSCALL_NUMBER_NOTE: Option<u32> = Some(0x404);
+
+const HWCAP_SVE: u64 = 1 << 22;
+const HWCAP_PACA: u64 = 1 << 30;
+const HWCAP2_SME: u64 = 1 << 23;
+
+// Words of the kernel's `user_pt_regs`, after x0 to x30. gdb numbers them alike.
+pub(crate) const SP: usize = 31;
+pub(crate) const PC: usize = 32;
+pub(crate) const PSTATE: usize = 33;
+
+const PSTATE_BITS: &str =
+    "SP - EL EL nRW - F I A D BTYPE BTYPE SSBS - - - - - - - IL SS PAN UAO DIT TCO - - V C Z N";
+/// Set by an indirect branch, so that the next instruction must be a landing pad.
+const BRANCH_TYPE: u64 = 3 << 10;
+
+/// Finds out which registers a stopped thread has.
+pub fn probe(hwcap: u64, hwcap2: u64, fetch: Fetch) -> Layout {
+    let mut builder = Builder::new("aarch64");
+    let mut types = Types::default();
+    types.flags("cpsr_flags", PSTATE_BITS);
+    builder.feature("aarch64.core", types);
+    builder.set(General::NOTE, General::SIZE);
+    for index in 0..SP {
+        builder.add(format!("x{index}"), 8, "", Place::word(index));
+    }
+    builder.add("sp", 8, "data_ptr", Place::word(SP));
+    builder.add("pc", 8, "code_ptr", Place::word(PC));
+    builder.add("cpsr", 4, "cpsr_flags", Place::Plain { offset: PSTATE * 8, width: 4 });
+
+    // The kernel has room for tpidr2 even on a CPU that lacks it.
+    if let Some(set) = fetch(NT_ARM_TLS, if hwcap2 & HWCAP2_SME != 0 { 16 } else { 8 }) {
+        builder.feature("aarch64.tls", Types::default());
+        builder.set(NT_ARM_TLS, set.len());
+        for (index, name) in ["tpidr", "tpidr2"].into_iter().take(set.len() / 8).enumerate() {
+            builder.add(name, 8, "data_ptr", Place::word(index));
+        }
+    }
+    if hwcap & HWCAP_PACA != 0 && fetch(NT_ARM_PAC_MASK, 16).is_some() {
+        builder.feature("aarch64.pauth", Types::default());
+        builder.set(NT_ARM_PAC_MASK, 16);
+        builder.add("pauth_dmask", 8, "", Place::ReadOnly { offset: 0 });
+        builder.add("pauth_cmask", 8, "", Place::ReadOnly { offset: 8 });
+    }
+    // This set can be read on a CPU without memory tags too.
+    if super::has_memory_tags(hwcap2) && fetch(NT_ARM_TAGGED_ADDR_CTRL, 8).is_some() {
+        builder.feature("aarch64.mte", Types::default());
+        builder.set(NT_ARM_TAGGED_ADDR_CTRL, 8);
+        builder.add("tag_ctl", 8, "uint64", Place::word(0)).attributes =
+            r#"group="system" save-restore="no""#;
+    }
+
+    let sve = if hwcap & HWCAP_SVE != 0 { vector::Header::fetch(fetch) } else { None };
+    match sve {
+        Some(header) => vector::describe_sve(&mut builder, header),
+        None => vector::describe_simd(&mut builder, fetch),
+    }
+    let mut layout = builder.finish(&["pc", "sp", "x29", "x30", "vg"]);
+    layout.vector_length = sve.map(|header| header.length);
+    layout
+}
+
+/// The address from which a thread finds its thread-local storage.
+pub fn thread_pointer(fetch: Fetch) -> Option<u64> {
+    bytes::number(&fetch(NT_ARM_TLS, 8)?, 0, 8)
+}
+
+/// The bits to clear from a return address: those that hold its signature.
+pub fn code_address_mask(fetch: Fetch) -> u64 {
+    fetch(NT_ARM_PAC_MASK, 16).and_then(|set| bytes::number(&set, 8, 8)).unwrap_or(0)
+}
+
+/// The general register set.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct General(pub(crate) Words<34>);
+
+impl General {
+    pub const NOTE: u32 = note::PRSTATUS;
+    pub const SIZE: usize = size_of::<Self>();
+
+    /// `None` for any other size, such as that of a 32-bit thread's set.
+    pub fn from_bytes(bytes: &[u8]) -> Option<Self> {
+        Words::from_bytes(bytes).map(Self)
+    }
+
+    pub fn as_bytes(&self) -> &[u8] {
+        self.0.as_bytes()
+    }
+
+    pub fn pc(&self) -> u64 {
+        self.0.get(PC)
+    }
+
+    /// A thread that is moved did not branch to its new place, which need not be a landing pad.
+    pub fn set_pc(&mut self, pc: u64) {
+        if pc != self.pc() {
+            self.0.set(PC, pc);
+            self.0.set(PSTATE, self.0.get(PSTATE) & !BRANCH_TYPE);
+        }
+    }
+
+    pub fn sp(&self) -> u64 {
+        self.0.get(SP)
+    }
+
+    /// The register with this DWARF number.
+    pub fn dwarf(&self, number: u16) -> Option<u64> {
+        (usize::from(number) <= PC).then(|| self.0.get(number.into()))
+    }
+
+    pub fn syscall_result(&self) -> i64 {
+        self.0.get(0) as i64
+    }
+
+    /// Sets the thread up to make a system call with the instruction at `at`.
+    pub fn prepare_syscall(&mut self, at: u64, number: u64, args: [u64; 6]) {
+        self.0.set(PC, at);
+        self.0.set(PSTATE, self.0.get(PSTATE) & !BRANCH_TYPE);
+        self.0.set(8, number);
+        for (index, value) in args.into_iter().enumerate() {
+            self.0.set(index, value);
+        }
+    }
+
+    /// At a system call's entry: goes back, so that the call is made again. To skip the call in
+    /// progress, also store -1 in [`SYSCALL_NUMBER_NOTE`].
+    pub fn rewind_syscall(&mut self, number: u64) {
+        self.set_pc(self.pc().wrapping_sub(breakpoint::SYSCALL.len() as u64));
+        self.0.set(8, number);
+    }
+
+    /// Whether the kernel will move the program counter back onto a system call on resuming.
+    /// Here it has done so before the thread stops.
+    pub fn restarts_syscall(&self) -> bool {
+        false
+    }
+}

@@ -1,0 +1,22 @@
+//! x86-64.
+
+pub mod breakpoint;
+pub mod debug_registers;
+pub mod registers;
+pub(crate) mod vector;
+
+pub const NAME: &str = "x86_64";
+pub const ELF_MACHINE: u16 = 62;
+/// Whether static thread-local blocks lie above the thread pointer, or below it.
+pub const TLS_ABOVE_THREAD_POINTER: bool = false;
+/// How many bytes share one memory tag. This CPU has no tags.
+pub const TAG_GRANULE: u64 = 1;
+
+/// The address without the bits that the CPU ignores.
+pub fn untag(address: u64) -> u64 {
+    address
+}
+
+pub fn has_memory_tags(_hwcap2: u64) -> bool {
+    false
+}
