@@ -1,0 +1,154 @@
+//! The protocol's byte encodings: hex, `}` escapes, run lengths and the checksum.
+
+const DIGITS: &[u8; 16] = b"0123456789abcdef";
+const ESCAPE: u8 = b'}';
+
+/// The value of one hex digit.
+pub(crate) fn digit(byte: u8) -> Option<u8> {
+    char::from(byte).to_digit(16).map(|value| value as u8)
+}
+
+/// Appends `bytes` as pairs of hex digits.
+pub fn push_hex(out: &mut Vec<u8>, bytes: &[u8]) {
+    out.extend(
+        bytes.iter().flat_map(|b| [DIGITS[usize::from(b >> 4)], DIGITS[usize::from(b & 15)]]),
+    );
+}
+
+/// `bytes` as pairs of hex digits.
+pub fn hex(bytes: &[u8]) -> String {
+    let mut out = Vec::new();
+    push_hex(&mut out, bytes);
+    out.into_iter().map(char::from).collect()
+}
+
+/// The bytes that pairs of hex digits stand for.
+pub fn unhex(text: &[u8]) -> Option<Vec<u8>> {
+    text.chunks(2).map(|pair| Some(digit(pair[0])? << 4 | digit(*pair.get(1)?)?)).collect()
+}
+
+/// Whether a byte of binary data would be taken for framing.
+pub(crate) fn is_special(byte: u8) -> bool {
+    matches!(byte, b'$' | b'#' | b'*' | ESCAPE)
+}
+
+/// Appends `bytes` as binary data.
+pub fn push_escaped(out: &mut Vec<u8>, bytes: &[u8]) {
+    out.reserve(bytes.len() + bytes.len() / 32);
+    for piece in bytes.split_inclusive(|&byte| is_special(byte)) {
+        match piece {
+            [plain @ .., last] if is_special(*last) => {
+                out.extend_from_slice(plain);
+                out.extend([ESCAPE, last ^ 0x20]);
+            }
+            plain => out.extend_from_slice(plain),
+        }
+    }
+}
+
+/// How many leading `bytes` fit in `room` once they are escaped.
+pub fn escaped_prefix(bytes: &[u8], room: usize) -> usize {
+    if bytes.len() <= room / 2 {
+        return bytes.len();
+    }
+    let mut used = 0;
+    let fits = |byte: &&u8| {
+        used += 1 + usize::from(is_special(**byte));
+        used <= room
+    };
+    bytes.iter().take_while(fits).count()
+}
+
+/// The bytes that binary data stands for, unless it ends inside an escape.
+pub fn unescape(mut data: &[u8]) -> Option<Vec<u8>> {
+    let mut out = Vec::with_capacity(data.len());
+    while let Some(at) = memchr::memchr(ESCAPE, data) {
+        out.extend_from_slice(&data[..at]);
+        out.push(data.get(at + 1)? ^ 0x20);
+        data = &data[at + 2..];
+    }
+    out.extend_from_slice(data);
+    Some(out)
+}
+
+/// The modulo-256 sum that ends a frame.
+pub fn checksum(body: &[u8]) -> u8 {
+    body.iter().fold(0, |sum, &byte| sum.wrapping_add(byte))
+}
+
+/// Appends an already escaped `body`, with each run of a byte shortened to `BYTE*COUNT`.
+pub(crate) fn push_run_lengths(out: &mut Vec<u8>, body: &[u8]) {
+    const BIAS: usize = 29;
+    const LONGEST: usize = b'~' as usize - BIAS;
+    let (mut copied, mut at) = (0, 0);
+    while let Some(&[byte, second, third, fourth]) = body.get(at..at + 4) {
+        // lldb expands runs and escapes in one pass, so a run must not begin on an escaped byte.
+        if byte != second || byte != third || byte != fourth || (at > 0 && body[at - 1] == ESCAPE) {
+            at += 1;
+            continue;
+        }
+        let repeats = match body[at + 1..].iter().take(LONGEST).take_while(|&&b| b == byte).count()
+        {
+            // These counts would be written as `#` and `$`.
+            6 | 7 => 5,
+            // And this one as `}`, which simple clients unescape first.
+            96 => 95,
+            repeats => repeats,
+        };
+        out.extend_from_slice(&body[copied..=at]);
+        out.extend([b'*', (repeats + BIAS) as u8]);
+        at += repeats + 1;
+        copied = at;
+    }
+    out.extend_from_slice(&body[copied..]);
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use proptest::prelude::*;
+
+    fn expand(coded: &[u8]) -> Vec<u8> {
+        let (mut out, mut bytes) = (Vec::new(), coded.iter());
+        while let Some(&byte) = bytes.next() {
+            match byte {
+                b'*' => {
+                    out.extend(vec![out[out.len() - 1]; usize::from(bytes.next().unwrap() - 29)])
+                }
+                _ => out.push(byte),
+            }
+        }
+        out
+    }
+
+    proptest! {
+        #![proptest_config(crate::seeded())]
+
+        #[test]
+        fn hex_round_trips(bytes: Vec<u8>) {
+            prop_assert_eq!(unhex(hex(&bytes).as_bytes()), Some(bytes));
+        }
+
+        #[test]
+        fn runs_of_binary_data_round_trip(runs in prop::collection::vec((any::<u8>(), 1..220usize), 0..8)) {
+            let bytes: Vec<u8> = runs.iter().flat_map(|&(byte, count)| vec![byte; count]).collect();
+            let (mut escaped, mut coded) = (Vec::new(), Vec::new());
+            push_escaped(&mut escaped, &bytes);
+            push_run_lengths(&mut coded, &escaped);
+            prop_assert!(coded.len() <= escaped.len() && !coded.contains(&b'$') && !coded.contains(&b'#'));
+            prop_assert_eq!(unescape(&expand(&coded)), Some(bytes));
+        }
+
+        #[test]
+        fn an_escaped_prefix_fills_its_room(bytes: Vec<u8>, room in 0..120usize) {
+            let (taken, mut out) = (escaped_prefix(&bytes, room), Vec::new());
+            push_escaped(&mut out, &bytes[..taken]);
+            prop_assert!(out.len() <= room && (taken == bytes.len() || out.len() + 2 > room));
+        }
+    }
+
+    #[test]
+    fn broken_encodings_are_refused() {
+        assert_eq!([unhex(b"abc"), unhex(b"xx"), unescape(b"a}")], [None, None, None]);
+    }
+}
