@@ -1,5 +1,6 @@
 //! GDB's remote serial protocol as typed values. Internal to Ferrule: this API is not stable.
 
+pub mod agent;
 mod cursor;
 pub mod encoding;
 pub mod link;
