@@ -1,0 +1,14 @@
+//! The machine that the stub runs on: its files and its processes. Knows no packets.
+
+mod attach_failure;
+mod files;
+mod find;
+mod osdata;
+mod process;
+mod root;
+pub(crate) mod xml;
+
+pub(crate) use self::attach_failure::explain_attach_failure;
+pub(crate) use self::files::Files;
+pub(crate) use self::find::find_process;
+pub(crate) use self::osdata::osdata;

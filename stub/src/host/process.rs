@@ -1,0 +1,76 @@
+//! Facts about any process, from /proc. Each may be missing, as a process can exit at any time.
+
+use std::fs;
+
+/// The entries of `directory` that are numbers, in order.
+pub(super) fn numbered(directory: &str) -> Vec<i32> {
+    let entries = fs::read_dir(directory).into_iter().flatten().flatten();
+    let mut numbers: Vec<i32> =
+        entries.filter_map(|entry| entry.file_name().to_str()?.parse().ok()).collect();
+    numbers.sort_unstable();
+    numbers
+}
+
+pub(super) fn all() -> Vec<i32> {
+    numbered("/proc")
+}
+
+pub(super) fn threads(pid: i32) -> Vec<i32> {
+    numbered(&format!("/proc/{pid}/task"))
+}
+
+/// A text file's contents, or nothing.
+pub(super) fn read_text(path: &str) -> String {
+    String::from_utf8_lossy(&fs::read(path).unwrap_or_default()).into_owned()
+}
+
+pub(super) fn stat(pid: i32, tid: i32) -> Option<procfs::process::Stat> {
+    procfs::FromRead::from_file(format!("/proc/{pid}/task/{tid}/stat")).ok()
+}
+
+pub(super) fn is_kernel_thread(stat: &procfs::process::Stat) -> bool {
+    stat.flags & procfs::process::StatFlags::PF_KTHREAD.bits() != 0
+}
+
+/// The kernel's name for the process, of at most 15 bytes.
+pub(super) fn name(pid: i32) -> Option<Vec<u8>> {
+    let mut name = fs::read(format!("/proc/{pid}/comm")).ok()?;
+    name.pop();
+    Some(name)
+}
+
+pub(super) fn arguments(pid: i32) -> Vec<Vec<u8>> {
+    let all = fs::read(format!("/proc/{pid}/cmdline")).unwrap_or_default();
+    let words = all.split_inclusive(|&byte| byte == 0);
+    words.map(|word| word.strip_suffix(b"\0").unwrap_or(word).to_vec()).collect()
+}
+
+/// The command as `ps` shows it.
+pub(super) fn command_line(pid: i32) -> String {
+    match arguments(pid).join(&b' ').trim_ascii_end() {
+        b"" => format!("[{}]", String::from_utf8_lossy(&name(pid).unwrap_or_default())),
+        line => String::from_utf8_lossy(line).into_owned(),
+    }
+}
+
+/// `/proc/PID/status`, read leniently: which lines it has depends on the kernel's configuration.
+pub(super) struct Status(String);
+
+impl Status {
+    pub(super) fn of(pid: i32) -> Self {
+        Self(read_text(&format!("/proc/{pid}/status")))
+    }
+
+    pub(super) fn text(&self, key: &str) -> Option<&str> {
+        self.0.lines().find_map(|line| line.strip_prefix(key)?.strip_prefix(':')).map(str::trim)
+    }
+
+    pub(super) fn numbers(&self, key: &str) -> Vec<u32> {
+        let words = self.text(key).unwrap_or_default().split_whitespace();
+        words.filter_map(|word| word.parse().ok()).collect()
+    }
+
+    pub(super) fn number(&self, key: &str) -> Option<u32> {
+        self.numbers(key).first().copied()
+    }
+}
