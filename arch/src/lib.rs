@@ -7,6 +7,8 @@ pub mod aarch64;
 pub mod x86_64;
 
 mod bytes;
+mod effect;
+mod flow;
 mod layout;
 mod target_xml;
 mod watch;
@@ -16,6 +18,8 @@ pub use aarch64 as native;
 #[cfg(target_arch = "x86_64")]
 pub use x86_64 as native;
 
+pub use effect::Effect;
+pub use flow::{Flow, Instruction, Listing};
 pub use layout::{Fetch, Layout, Register, RegisterError};
 pub use native::registers::General;
 pub use watch::{DebugError, DebugWrite, Watch, WatchKind};

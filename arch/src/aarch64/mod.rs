@@ -2,7 +2,10 @@
 
 pub mod breakpoint;
 pub mod debug_registers;
+mod encoding;
+pub mod instructions;
 pub mod registers;
+pub mod syscalls;
 pub(crate) mod vector;
 
 pub const NAME: &str = "aarch64";
