@@ -7,6 +7,7 @@ pub mod aarch64;
 pub mod x86_64;
 
 mod bytes;
+mod detour;
 mod effect;
 mod flow;
 mod layout;
@@ -18,6 +19,7 @@ pub use aarch64 as native;
 #[cfg(target_arch = "x86_64")]
 pub use x86_64 as native;
 
+pub use detour::{Jump, Position, Refusal, Request};
 pub use effect::Effect;
 pub use flow::{Flow, Instruction, Listing};
 pub use layout::{Fetch, Layout, Register, RegisterError};

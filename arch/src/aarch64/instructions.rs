@@ -55,13 +55,20 @@ pub fn atomic_sequence_start(before: &[u8], at: &[u8], pc: u64) -> Option<u64> {
     })
 }
 
-/// The instructions on the paths from a load-exclusive at `start` to a store-exclusive. Compilers
-/// put the code for a failed comparison between the two as well as after them.
+/// Whether a store-exclusive can follow the start of `code` with no load-exclusive before it.
+pub(crate) fn reaches_store_exclusive(code: &[u8], pc: u64) -> bool {
+    paths_to_store(code, pc).is_some()
+}
+
+/// The instructions of the sequence that a load-exclusive at `start` begins.
 fn sequence(code: &[u8], start: u64) -> Option<Vec<Instruction>> {
+    (Form::of(word(code)?, start) == Form::LoadExclusive).then(|| paths_to_store(code, start))?
+}
+
+/// The instructions on the paths from `start` to a store-exclusive. Compilers put the code for a
+/// failed comparison between a load and its store as well as after them.
+fn paths_to_store(code: &[u8], start: u64) -> Option<Vec<Instruction>> {
     let code = &code[..code.len().min(MAX_SEQUENCE)];
-    if Form::of(word(code)?, start) != Form::LoadExclusive {
-        return None;
-    }
     let (mut members, mut on_the_way) = (Vec::new(), Vec::new());
     let (mut pending, mut seen) = (vec![start], BTreeSet::new());
     while let Some(address) = pending.pop() {

@@ -1,6 +1,7 @@
 //! AArch64.
 
 pub mod breakpoint;
+pub mod codegen;
 pub mod debug_registers;
 mod encoding;
 pub mod instructions;

@@ -1,0 +1,78 @@
+//! Detours, and the jumps to them.
+//!
+//! No register is free at an arbitrary instruction, and an indirect branch needs a landing pad, so
+//! every way into and out of a detour is a direct branch. That keeps it within 128 MiB.
+
+mod evaluate;
+mod relocate;
+
+use std::ops::RangeInclusive;
+
+use super::registers::{General, PC, PSTATE, SP};
+use super::{breakpoint, untag};
+use crate::detour::{self, Code, Cpu, Moved, Number};
+pub use crate::detour::{Jump, Position, Refusal, Request, size_bound};
+use relocate::Original;
+
+pub type Detour = detour::Detour<Aarch64>;
+
+const B: u32 = 0x1400_0000;
+
+/// Where a detour for the instruction at `site` can start, at a multiple of 4. With `jump`, those
+/// are also places that [`jump`] can get to.
+pub fn reach(site: u64, code: &[u8], jump: bool) -> Result<Vec<RangeInclusive<u64>>, Refusal> {
+    let original = Original::decode(site, code)?;
+    if jump && original.is_landing_pad() {
+        return Err(Refusal::LandingPad);
+    }
+    detour::usable([original.reach()])
+}
+
+/// The patch that sends threads from `site` to `at`, if that is within [`reach`].
+pub fn jump(site: u64, code: &[u8], at: u64) -> Option<Jump> {
+    let fits = reach(site, code, true).ok()?.iter().any(|window| window.contains(&at));
+    let bytes = branch(site, at).to_le_bytes().to_vec();
+    (fits && at.is_multiple_of(breakpoint::ALIGNMENT)).then_some(Jump { span: bytes.len(), bytes })
+}
+
+fn branch(from: u64, to: u64) -> u32 {
+    B | (to.wrapping_sub(from) >> 2) as u32 & 0x03ff_ffff
+}
+
+fn emit(code: &mut Code, word: u32) {
+    code.emit(&word.to_le_bytes());
+}
+
+#[derive(Clone, Debug)]
+pub struct Aarch64;
+
+impl Cpu for Aarch64 {
+    type General = General;
+    const SP: Number = SP as Number;
+    const TRAP: &[u8] = breakpoint::TRAP;
+    const ALIGNMENT: u64 = breakpoint::ALIGNMENT;
+
+    fn get(registers: &General, number: Number) -> u64 {
+        registers.0.get(number.into())
+    }
+
+    fn set(registers: &mut General, number: Number, value: u64) {
+        match usize::from(number) {
+            PC => registers.set_pc(untag(value)),
+            index => registers.0.set(index, value),
+        }
+    }
+
+    fn restore_flags(registers: &mut General, saved: u64) {
+        const NZCV: u64 = 0xf000_0000;
+        registers.0.set(PSTATE, registers.0.get(PSTATE) & !NZCV | saved & NZCV);
+    }
+
+    fn reach(site: u64, original: &[u8]) -> Result<RangeInclusive<u64>, Refusal> {
+        Ok(Original::decode(site, original)?.reach())
+    }
+
+    fn relocate(code: &mut Code, original: &[u8]) -> Result<Moved, Refusal> {
+        Ok(Original::decode(code.site, original)?.relocate(code))
+    }
+}

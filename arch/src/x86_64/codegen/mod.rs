@@ -1,0 +1,108 @@
+//! Detours, and the jumps to them.
+
+mod evaluate;
+mod relocate;
+
+use std::ops::RangeInclusive;
+
+use super::breakpoint;
+use super::registers::{General, NUMBERED, Word};
+use crate::detour::{self, Code, Cpu, Moved, Number};
+pub use crate::detour::{Jump, Position, Refusal, Request, size_bound};
+use relocate::Original;
+
+pub type Detour = detour::Detour<X86_64>;
+
+const JUMP: u8 = 0xe9;
+const JUMP_LENGTH: usize = 5;
+/// The `cs` prefix, which means nothing in 64-bit code.
+const PADDING: u8 = 0x2e;
+
+/// Where a detour for the instruction at `site` can start, best first. With `jump`, those are also
+/// places that [`jump`] can get to. `code` should run at least 4 bytes past the instruction.
+///
+/// An instruction shorter than a jump cannot hold all of the displacement. The high bytes are then
+/// the following instructions' own, left as they are, and only the low bytes can be chosen. Each
+/// prefix before the jump shifts it along by a byte, and so opens another, smaller window.
+pub fn reach(site: u64, code: &[u8], jump: bool) -> Result<Vec<RangeInclusive<u64>>, Refusal> {
+    let original = Original::decode(site, code)?;
+    if !jump {
+        return detour::usable([original.reach()]);
+    }
+    let windows = windows(site, code, original.length_to_cover()?);
+    detour::usable(windows.map(|(_, window)| detour::intersect(window, original.reach())))
+}
+
+/// The patch that sends threads from `site` to `at`, if that is within [`reach`].
+pub fn jump(site: u64, code: &[u8], at: u64) -> Option<Jump> {
+    let length = Original::decode(site, code).ok()?.length_to_cover().ok()?;
+    let (padding, _) = windows(site, code, length).find(|(_, window)| window.contains(&at))?;
+    let span = padding + JUMP_LENGTH;
+    let mut bytes = vec![PADDING; padding];
+    bytes.push(JUMP);
+    bytes.extend((at.wrapping_sub(site + span as u64) as u32).to_le_bytes());
+    bytes.truncate(length);
+    Some(Jump { bytes, span })
+}
+
+/// Each number of prefixes, with the addresses that a jump after them can get to.
+fn windows(
+    site: u64,
+    code: &[u8],
+    length: usize,
+) -> impl Iterator<Item = (usize, RangeInclusive<u64>)> {
+    let choices = if length < JUMP_LENGTH { length } else { 1 };
+    (0..choices).filter_map(move |padding| {
+        let span = padding + JUMP_LENGTH;
+        let (least, most) = if length < JUMP_LENGTH {
+            let fixed = code.get(length..span)?;
+            let with_low_bytes = |byte| {
+                let mut displacement = [byte; 4];
+                displacement[4 - fixed.len()..].copy_from_slice(fixed);
+                i32::from_le_bytes(displacement)
+            };
+            (with_low_bytes(0), with_low_bytes(0xff))
+        } else {
+            (i32::MIN, i32::MAX)
+        };
+        let end = site.checked_add(span as u64)?;
+        Some((
+            padding,
+            end.saturating_add_signed(least.into())..=end.checked_add_signed(most.into())?,
+        ))
+    })
+}
+
+#[derive(Clone, Debug)]
+pub struct X86_64;
+
+impl Cpu for X86_64 {
+    type General = General;
+    const SP: Number = 7;
+    const TRAP: &[u8] = breakpoint::TRAP;
+    const ALIGNMENT: u64 = breakpoint::ALIGNMENT;
+
+    fn get(registers: &General, number: Number) -> u64 {
+        registers.get(NUMBERED[usize::from(number)].1)
+    }
+
+    fn set(registers: &mut General, number: Number, value: u64) {
+        registers.set(NUMBERED[usize::from(number)].1, value);
+    }
+
+    fn restore_flags(registers: &mut General, saved: u64) {
+        // `lahf` put SF, ZF, AF, PF and CF in the second byte, and `seto` put OF in the first.
+        const LOW_FLAGS: u64 = 0xd5;
+        const OVERFLOW_BIT: u32 = 11;
+        let others = registers.get(Word::Eflags) & !(LOW_FLAGS | 1 << OVERFLOW_BIT);
+        registers.set(Word::Eflags, others | saved >> 8 & LOW_FLAGS | (saved & 1) << OVERFLOW_BIT);
+    }
+
+    fn reach(site: u64, original: &[u8]) -> Result<RangeInclusive<u64>, Refusal> {
+        Ok(Original::decode(site, original)?.reach())
+    }
+
+    fn relocate(code: &mut Code, original: &[u8]) -> Result<Moved, Refusal> {
+        Ok(Original::decode(code.site, original)?.relocate(code))
+    }
+}
