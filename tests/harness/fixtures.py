@@ -1,0 +1,138 @@
+"""The fixtures that tests ask for. tests/README.md shows them in use."""
+
+import contextlib
+import os
+import tempfile
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from pathlib import Path
+
+import pytest
+
+from .cable import Cable
+from .gdb import Gdb
+from .noise import Noise
+from .programs import Programs
+from .rsp import Rsp
+from .stub import Stub
+from .target import Target, Word
+from .vm import Vm
+
+BUILDS = Path(__file__).parent.parent.parent / "target"
+
+
+@pytest.fixture(scope="session")
+def machine(pytestconfig: pytest.Config) -> Iterator[Target]:
+    cpu = pytestconfig.getoption("vm")
+    built = BUILDS / ("cross/aarch64-unknown-linux-gnu" if cpu else "") / "debug/ferrule"
+    binary = Path(os.environ.get("FERRULE") or built)
+    with tempfile.TemporaryDirectory(prefix="ferrule-") as name:
+        shared = Path(name).resolve()
+        # Some tests run programs as another user.
+        shared.chmod(0o755)
+        machine = Vm(shared, binary, cpu) if cpu else Target(shared, binary)
+        with contextlib.closing(machine):
+            yield machine
+
+
+@pytest.fixture
+def target(machine: Target) -> Iterator[Target]:
+    """The target, on which whatever the test starts is ended afterwards."""
+    machine.started.clear()
+    yield machine
+    for process in machine.started:
+        process.close()
+    for process in machine.started:
+        assert "panicked at" not in process.output
+
+
+@pytest.fixture
+def scratch(target: Target) -> Path:
+    """An empty directory that the test and the target both see."""
+    path = Path(tempfile.mkdtemp(dir=target.shared))
+    path.chmod(0o755)
+    return path
+
+
+@pytest.fixture(scope="session")
+def build(machine: Target) -> Programs:
+    return Programs(machine)
+
+
+@pytest.fixture
+def ferrule(target: Target) -> Callable[..., Stub]:
+    """Starts the stub with exactly these arguments."""
+
+    def start(*args: Word, env: Mapping[str, str] | None = None, cwd: Path | None = None) -> Stub:
+        return Stub(target, target.spawn(target.ferrule, *args, env=env, cwd=cwd))
+
+    return start
+
+
+@pytest.fixture
+def new_gdb(target: Target, client: str) -> Callable[..., Gdb]:
+    """Starts a gdb, reads `program` into it, and connects it to `stub`."""
+
+    def start(
+        program: Path | None = None,
+        stub: Stub | None = None,
+        *,
+        extended: bool = False,
+        settings: Sequence[str] = (),
+    ) -> Gdb:
+        gdb = Gdb(client, target)
+        target.started.append(gdb)
+        for setting in settings:
+            assert gdb(f"set {setting}") == ""
+        if program:
+            gdb(f"file {program}", "Reading symbols")
+        if stub:
+            gdb.stub = stub
+            mode = "extended-remote" if extended else "remote"
+            gdb(f"target {mode} {stub.address}", "Remote debugging using")
+        return gdb
+
+    return start
+
+
+@pytest.fixture
+def debug(
+    build: Programs, ferrule: Callable[..., Stub], new_gdb: Callable[..., Gdb]
+) -> Callable[..., Gdb]:
+    """Launches a program under the stub, connects a gdb over TCP, and runs to `to`."""
+
+    def start(
+        program: str | Path,
+        *args: Word,
+        to: str | None = "main",
+        options: Sequence[Word] = (),
+        extended: bool = False,
+        settings: Sequence[str] = (),
+    ) -> Gdb:
+        path = build(program) if isinstance(program, str) else program
+        stub = ferrule(*options, ":0", path, *args)
+        gdb = new_gdb(path, stub, extended=extended, settings=settings)
+        if to:
+            gdb.run_to(to)
+        return gdb
+
+    return start
+
+
+@pytest.fixture
+def rsp() -> Iterator[Callable[[Stub | Path], Rsp]]:
+    """Connects a bare protocol client to a stub, or to the path of a Unix socket."""
+    with contextlib.ExitStack() as clients:
+        yield lambda to: clients.enter_context(
+            contextlib.closing(Rsp(to.port if isinstance(to, Stub) else to))
+        )
+
+
+@pytest.fixture
+def cable(target: Target) -> Iterator[Callable[..., Cable]]:
+    """Plugs in a serial cable: two joined ptys, or in the VM an emulated UART."""
+    with contextlib.ExitStack() as cables:
+
+        def plug_in(noise: Noise | None = None) -> Cable:
+            return cables.enter_context(contextlib.closing(target.cable(noise)))
+
+        yield plug_in

@@ -1,0 +1,52 @@
+"""pytest's options, the choice of tests for a target, and transcripts for failures."""
+
+import os
+import platform
+from collections.abc import Generator
+from typing import Any
+
+import pytest
+
+CLIENTS = ["gdb", "gdb18"]
+
+
+def pytest_addoption(parser: pytest.Parser) -> None:
+    parser.addoption("--vm", metavar="CPU", help="run in the AArch64 VM, on this QEMU CPU model")
+    parser.addoption("--client", choices=CLIENTS, help="use only this gdb")
+
+
+def pytest_generate_tests(metafunc: pytest.Metafunc) -> None:
+    if "client" not in metafunc.fixturenames:
+        return
+    if marker := metafunc.definition.get_closest_marker("client"):
+        clients = list(marker.args)
+    elif chosen := metafunc.config.getoption("client"):
+        clients = [chosen]
+    else:
+        # Emulation is slow, and the clients' differences are not those of a CPU.
+        clients = CLIENTS[:1] if metafunc.config.getoption("vm") else CLIENTS
+    metafunc.parametrize("client", clients)
+
+
+def pytest_collection_modifyitems(config: pytest.Config, items: list[pytest.Item]) -> None:
+    """Leaves out the tests whose `only` marker names something that this target is not."""
+    if config.getoption("vm"):
+        facts = {"vm", "aarch64", "root"}
+    else:
+        facts = {"host", platform.machine(), *(["root"] if os.geteuid() == 0 else [])}
+
+    def applies(item: pytest.Item) -> bool:
+        return all(facts.issuperset(marker.args) for marker in item.iter_markers("only"))
+
+    config.hook.pytest_deselected(items=[item for item in items if not applies(item)])
+    items[:] = filter(applies, items)
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport(item: pytest.Item) -> Generator[None, Any, pytest.TestReport]:
+    report: pytest.TestReport = yield
+    target = getattr(item, "funcargs", {}).get("target")
+    if report.failed and target:
+        for process in target.started:
+            report.sections.append((process.transcript.name, process.output[-6000:]))
+    return report

@@ -1,0 +1,41 @@
+"""The stub under test."""
+
+from functools import cached_property
+
+from .process import Process
+from .target import Target
+
+
+class Stub:
+    """A running `ferrule`. A program that it launches prints to the same transcript."""
+
+    def __init__(self, target: Target, process: Process) -> None:
+        self.process = process
+        self.pid = process.pid
+        self.expect = process.expect
+        self.signal = process.signal
+        self.wait = process.wait
+        self._target = target
+
+    @property
+    def output(self) -> str:
+        return self.process.output
+
+    @cached_property
+    def target_port(self) -> int:
+        """Waits until it listens, and returns the port on the target."""
+        return int(self.process.transcript.find(r"Listening on port (\d+)\r?\n")[1])
+
+    @cached_property
+    def port(self) -> int:
+        """Waits until it listens, and returns the port to connect to from here."""
+        return self._target.reach(self.target_port)
+
+    @property
+    def address(self) -> str:
+        return f"127.0.0.1:{self.port}"
+
+    @property
+    def program_pid(self) -> int:
+        """The process named on the command line."""
+        return int(self.process.transcript.find(r"(?:created|Attached); pid = (\d+)\r?\n")[1])
