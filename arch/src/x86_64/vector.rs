@@ -239,3 +239,68 @@ fn xmm_types() -> Types {
     types.union("vec128", &fields);
     types
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::Layout;
+    use crate::x86_64::registers::layout;
+
+    const INTEL: [usize; 10] = [0, 0, 576, 0, 0, 1088, 1152, 1664, 0, 2688];
+    const AMD: [usize; 10] = [0, 0, 576, 0, 0, 832, 896, 1408, 0, 2432];
+
+    /// A set in which every component is initial, over bytes that are left from before.
+    fn stale_set() -> Vec<u8> {
+        let mut set = vec![0xaa; 2696];
+        bytes::set_field(&mut set, ENABLED, 8, &[0xe7, 0x02]);
+        bytes::set_field(&mut set, IN_USE, 64, &[]);
+        set
+    }
+
+    fn probe(offset_of: fn(u32) -> usize) -> Layout {
+        layout(&Area::probe(&mut |_, _| Some(stale_set()), offset_of).unwrap())
+    }
+
+    fn number(layout: &Layout, name: &str) -> usize {
+        layout.registers().iter().position(|register| register.name == name).unwrap()
+    }
+
+    #[test]
+    fn components_lie_where_the_cpu_says() {
+        let layouts = [probe(|bit| INTEL[bit as usize]), probe(|bit| AMD[bit as usize])];
+        for (layout, offset) in layouts.iter().zip([1664 + 96, 1408 + 96]) {
+            let mut set = stale_set();
+            layout.write(number(layout, "zmm17h"), &mut set, &[7; 32]).unwrap();
+            assert_eq!((&set[offset..offset + 32], set[IN_USE]), (&[7; 32][..], 0x80));
+        }
+    }
+
+    #[test]
+    fn a_component_not_in_use_has_its_initial_values_before_and_after_a_write() {
+        let (layout, mut set) = (probe(|bit| AMD[bit as usize]), stale_set());
+        for written in ["fstat", "xmm0", "k0"] {
+            for (name, expected) in
+                [("fctrl", 0x37f), ("ftag", 0xffff), ("xmm1", 0), ("k1", 0), ("mxcsr", 0xaaaa)]
+            {
+                let value = layout.read(number(&layout, name), &set).unwrap();
+                assert_eq!(bytes::number(&value, 0, 2), Some(expected), "{name}");
+            }
+            let number = number(&layout, written);
+            layout.write(number, &mut set, &vec![1; layout.registers()[number].size]).unwrap();
+        }
+    }
+
+    #[test]
+    fn tags_classify_the_physical_registers() {
+        let (layout, mut set) = (layout(&Area::LEGACY), vec![0; LEGACY_SIZE]);
+        let mut write =
+            |name, value: &[u8]| layout.write(number(&layout, name), &mut set, value).unwrap();
+        // The top of the stack is physical register 5: one, then zero, then infinity.
+        write("fstat", &(5_u32 << 11).to_le_bytes());
+        write("st0", &[0, 0, 0, 0, 0, 0, 0, 0x80, 0xff, 0x3f]);
+        write("st2", &[0, 0, 0, 0, 0, 0, 0, 0x80, 0xff, 0x7f]);
+        write("ftag", &0x03ff_u32.to_le_bytes());
+        assert_eq!(set[TAGS], 0b1110_0000);
+        assert_eq!(layout.read(number(&layout, "ftag"), &set).unwrap(), 0x93ff_u32.to_le_bytes());
+    }
+}

@@ -1,5 +1,4 @@
 use proptest::prelude::*;
-use proptest::test_runner::RngSeed;
 
 use super::*;
 
@@ -227,9 +226,7 @@ fn a_printing_loop_is_bounded_by_its_output() {
 }
 
 proptest! {
-    #![proptest_config(ProptestConfig {
-        cases: 4000, rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..Default::default()
-    })]
+    #![proptest_config(ProptestConfig { cases: 4000, ..crate::seeded() })]
 
     #[test]
     fn whatever_verifies_runs_without_a_panic(body in prop::collection::vec(0..0x36_u8, 0..8)) {
