@@ -135,6 +135,11 @@ impl General {
         }
     }
 
+    /// At a system call's entry: its number and arguments.
+    pub fn syscall(&self) -> (u64, [u64; 6]) {
+        (self.0.get(8), std::array::from_fn(|index| self.0.get(index)))
+    }
+
     /// At a system call's entry: goes back, so that the call is made again. To skip the call in
     /// progress, also store -1 in [`SYSCALL_NUMBER_NOTE`].
     pub fn rewind_syscall(&mut self, number: u64) {

@@ -133,6 +133,11 @@ impl General {
         self.set(Eflags, self.get(Eflags) & !TRAP_FLAG);
     }
 
+    /// At a system call's entry: its number and arguments.
+    pub fn syscall(&self) -> (u64, [u64; 6]) {
+        (self.get(OrigRax), [Rdi, Rsi, Rdx, R10, R8, R9].map(|word| self.get(word)))
+    }
+
     /// At a system call's entry: skips the call and goes back, so that it is made again.
     pub fn rewind_syscall(&mut self, number: u64) {
         self.aim_at_syscall(self.pc().wrapping_sub(breakpoint::SYSCALL.len() as u64), number);
