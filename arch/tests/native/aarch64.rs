@@ -5,8 +5,8 @@ pub const RED_ZONE: u64 = 0;
 pub const FLAGS: &str = "cpsr";
 /// The flags that a program can change.
 pub const PROGRAM_FLAGS: u64 = 0xf000_0000;
-/// The flags that stepping and indirect branches change.
-pub const VOLATILE_FLAGS: u64 = 0x20_0c00;
+/// SS and BTYPE, which stepping and indirect branches change, and SSBS, which the kernel sets.
+pub const VOLATILE_FLAGS: u64 = 0x20_1c00;
 pub const DATA_POINTER: &str = "x2";
 pub const CODE_POINTERS: &[&str] = &["x3", "x16", "x30"];
 /// `strb w0, [x2]`.
@@ -25,7 +25,7 @@ pub const COPIES: &[(&str, &str, &[u8])] = &[
 pub const INSTRUCTIONS: &[(&str, &[u8])] = &[
     ("nop", &0xd503_201f_u32.to_le_bytes()),
     ("adcs x0, x1, x4", &0xba04_0020_u32.to_le_bytes()),
-    ("stp x29, x30, [sp, #-32]!", &0xa9be_7bfd_u32.to_le_bytes()),
+    ("stp x29, x30, [sp, #-16]!", &0xa9bf_7bfd_u32.to_le_bytes()),
     ("ldp x0, x1, [sp], #16", &0xa8c1_07e0_u32.to_le_bytes()),
     ("str x0, [x2]", &0xf900_0040_u32.to_le_bytes()),
     ("ldr x0, [x0]", &0xf940_0000_u32.to_le_bytes()),
