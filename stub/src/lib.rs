@@ -6,6 +6,8 @@ mod cli;
 mod host;
 #[allow(dead_code)]
 mod logging;
+#[allow(dead_code, unused_imports)]
+mod symbols;
 mod sys;
 #[allow(dead_code, unused_imports)]
 mod transport;

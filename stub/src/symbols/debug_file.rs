@@ -1,0 +1,78 @@
+//! Finds the separate file that holds a stripped module's symbols.
+
+use std::ffi::OsStr;
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Path, PathBuf};
+
+use super::elf::{Elf, open_regular};
+use super::window::{Window, until_nul};
+
+pub struct DebugSearch<'a> {
+    /// The program's root directory, which is searched before the stub's own.
+    pub root: &'a Path,
+    pub directories: &'a [PathBuf],
+}
+
+impl DebugSearch<'_> {
+    /// Tries the build ID and then `.gnu_debuglink`, in the places where gdb looks.
+    pub fn find(
+        &self,
+        elf: &Elf,
+        path: &Path,
+        warnings: &mut Vec<String>,
+    ) -> Option<(Elf, PathBuf)> {
+        let build_id = elf.build_id();
+        let link = debug_link(elf);
+        let mut candidates = Vec::new();
+        if let Some([first, rest @ ..]) = build_id.as_deref() {
+            let rest: String = rest.iter().map(|byte| format!("{byte:02x}")).collect();
+            let name = format!(".build-id/{first:02x}/{rest}.debug");
+            candidates.extend(self.directories.iter().map(|directory| directory.join(&name)));
+        }
+        if let (Some((name, _)), Some(home)) = (&link, path.parent()) {
+            candidates.extend([home.join(name), home.join(".debug").join(name)]);
+            candidates.extend(self.directories.iter().map(|top| under(top, home).join(name)));
+        }
+        for candidate in candidates.into_iter().filter(|candidate| candidate != path) {
+            let mut images = [under(self.root, &candidate), candidate.clone()].into_iter();
+            let Some(image) = images.find_map(|path| open_regular(&path)) else { continue };
+            let problem = match Elf::with_sections(image.clone()) {
+                Ok(debug) => {
+                    // Build IDs spare us the checksum of a file that can be gigabytes long.
+                    let belongs = match (&build_id, debug.build_id_by_section()) {
+                        (Some(wanted), Some(found)) => *wanted == found,
+                        _ => link.as_ref().is_some_and(|(_, crc)| checksum(&image) == Some(*crc)),
+                    };
+                    if belongs {
+                        return Some((debug, candidate));
+                    }
+                    "it is from another build".into()
+                }
+                Err(error) => format!("{error:#}"),
+            };
+            warnings.push(format!("ignored {}: {problem}", candidate.display()));
+        }
+        None
+    }
+}
+
+/// `path` as seen below `root`.
+pub fn under(root: &Path, path: &Path) -> PathBuf {
+    root.join(path.strip_prefix("/").unwrap_or(path))
+}
+
+fn debug_link(elf: &Elf) -> Option<(PathBuf, u32)> {
+    let section = elf.contents_of(".gnu_debuglink").ok()?.read().ok()?;
+    let name = Path::new(OsStr::from_bytes(until_nul(&section))).file_name()?;
+    Some((name.into(), u32::from_le_bytes(*section.last_chunk()?)))
+}
+
+fn checksum(image: &Window) -> Option<u32> {
+    const BATCH: u64 = 256 << 10;
+    static CRC: crc::Crc<u32> = crc::Crc::<u32>::new(&crc::CRC_32_ISO_HDLC);
+    let mut digest = CRC.digest();
+    for offset in (0..image.len()).step_by(BATCH as usize) {
+        digest.update(&image.at_most(offset, BATCH).ok()?.read().ok()?);
+    }
+    Some(digest.finalize())
+}

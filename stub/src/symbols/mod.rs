@@ -1,0 +1,151 @@
+//! What is where in a running program: its modules, their symbols, and its stacks.
+//!
+//! This knows no packets and no ptrace; it reads `/proc`. The list of modules is read afresh for
+//! each request, which is how it follows `dlopen`, `dlclose` and `exec` without being told. A
+//! module is indexed when a request first needs it.
+
+mod call_frames;
+mod debug_file;
+mod demangle;
+mod elf;
+mod imports;
+mod index;
+mod maps;
+mod matching;
+mod module;
+mod name;
+mod query;
+mod search;
+mod shard;
+mod sources;
+mod tables;
+#[cfg(test)]
+mod tests;
+mod unwind;
+mod window;
+mod words;
+
+use std::collections::HashMap;
+use std::fs::File;
+use std::path::{Path, PathBuf};
+use std::rc::Rc;
+
+use anyhow::{Context, Result};
+
+use debug_file::DebugSearch;
+use index::Index;
+pub use maps::{Mapping, read_maps};
+use module::Contents;
+pub use module::Module;
+pub use query::{Language, Matching, is_finished};
+pub use search::{Request, Symbol};
+pub use tables::Kind;
+pub use unwind::{Frame, Registers, Stack};
+use window::Window;
+
+/// Called often during slow work, so that the caller can keep its client from timing out.
+pub type Progress<'a> = &'a mut dyn FnMut();
+
+type Files = HashMap<(String, u64), Rc<Contents>>;
+
+/// The indexes that outlive a request.
+pub struct Symbols {
+    /// By device and inode, for each process that has been asked about.
+    files: HashMap<i32, Files>,
+    debug_directories: Vec<PathBuf>,
+}
+
+impl Default for Symbols {
+    fn default() -> Symbols {
+        Symbols { files: HashMap::new(), debug_directories: vec!["/usr/lib/debug".into()] }
+    }
+}
+
+fn proc(id: i32) -> PathBuf {
+    Path::new("/proc").join(id.to_string())
+}
+
+impl Symbols {
+    pub fn debug_directories(&self) -> &[PathBuf] {
+        &self.debug_directories
+    }
+
+    pub fn set_debug_directories(&mut self, directories: Vec<PathBuf>) {
+        self.debug_directories = directories;
+        self.files.clear();
+    }
+
+    /// The process `pid` as it is now, seen through its live thread `tid`.
+    pub fn program(&mut self, pid: i32, tid: i32) -> Result<Program> {
+        let directory = proc(tid);
+        let unreadable = || format!("cannot read the memory map of process {pid}");
+        let mappings = read_maps(&directory).with_context(unreadable)?;
+        let memory = File::open(directory.join("mem")).with_context(unreadable)?;
+        let memory = Window::of_file(memory, u64::MAX);
+        let (mut modules, mut files) = (Vec::<Module>::new(), Files::new());
+        for (number, mapping) in mappings.iter().enumerate() {
+            let is_inside = modules.last().is_some_and(|m| m.range.contains(&mapping.range.start));
+            if is_inside || mapping.offset != 0 {
+                continue;
+            }
+            let key = (mapping.device.clone(), mapping.inode);
+            let mut places = self.files.get(&pid).into_iter().chain(self.files.values());
+            let known = places.find_map(|files| files.get(&key));
+            if let Some(module) = Module::at(&mappings[number..], &directory, &memory, known) {
+                files.insert(key, module.contents.clone());
+                modules.push(module);
+            }
+        }
+        // Only now, so that a program which is run again inherits the indexes of its last run.
+        self.files.retain(|&other, _| other == pid || proc(other).exists());
+        self.files.insert(pid, files);
+        let debug_directories = self.debug_directories.clone();
+        Ok(Program { modules, memory, root: directory.join("root"), debug_directories })
+    }
+}
+
+/// A process's modules at one moment.
+pub struct Program {
+    /// Sorted by address.
+    pub modules: Vec<Module>,
+    memory: Window,
+    root: PathBuf,
+    debug_directories: Vec<PathBuf>,
+}
+
+impl Program {
+    pub fn module_at(&self, address: u64) -> Option<&Module> {
+        let after = self.modules.partition_point(|module| module.range.start <= address);
+        self.modules[..after].last().filter(|module| module.range.contains(&address))
+    }
+
+    fn index<'a>(&self, module: &'a Module, progress: Progress) -> &'a Index {
+        module.contents.index.get_or_init(|| {
+            progress();
+            let debug = DebugSearch { root: &self.root, directories: &self.debug_directories };
+            let mut warnings = Vec::new();
+            let mut index = match module.open(&self.memory, &mut warnings) {
+                Ok(elf) => Index::build(&elf, &module.mapping.path, &debug, progress),
+                Err(error) => Index { warnings: vec![format!("{error:#}")], ..Index::default() },
+            };
+            index.warnings.splice(..0, warnings);
+            index
+        })
+    }
+}
+
+/// Matches `query` against a one-symbol index of `linkage` in every way that a lookup can.
+#[cfg(fuzzing)]
+pub fn fuzz_name_matching(linkage: &[u8], query: &[u8]) {
+    let shard = shard::Shard::of_names(&[linkage]);
+    for bits in 0..8 {
+        let [prefix, qualified, fold_case] = [1, 2, 4].map(|bit| bits & bit != 0);
+        let matching = Matching { prefix, qualified, fold_case, ..Matching::default() };
+        for reading in query::Query::readings(query, matching) {
+            let _ = shard.search(&reading, |number, end| {
+                reading.continuation(&shard.name(number)[end..]);
+                std::ops::ControlFlow::Continue(())
+            });
+        }
+    }
+}
