@@ -11,6 +11,7 @@ import pytest
 from .cable import Cable
 from .gdb import Gdb
 from .noise import Noise
+from .process import Process
 from .programs import Programs
 from .rsp import Rsp
 from .stub import Stub
@@ -82,7 +83,7 @@ def new_gdb(target: Target, client: str) -> Callable[..., Gdb]:
         gdb = Gdb(client, target)
         target.started.append(gdb)
         for setting in settings:
-            assert gdb(f"set {setting}") == ""
+            gdb(f"set {setting}", r"\A(Support for [^\n]*\n)?\Z")
         if program:
             gdb(f"file {program}", "Reading symbols")
         if stub:
@@ -116,6 +117,14 @@ def debug(
         return gdb
 
     return start
+
+
+@pytest.fixture
+def server(target: Target, build: Programs) -> Process:
+    """programs/server.c, already running, to attach to. SIGUSR1 makes it finish."""
+    process = target.spawn(build("server"))
+    process.expect("ready")
+    return process
 
 
 @pytest.fixture

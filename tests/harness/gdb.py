@@ -19,6 +19,7 @@ SETTINGS = [
     # The system's debug information would make runs slow, and differ between machines.
     "debug-file-directory /nonexistent",
     "auto-load off",
+    "debuginfod enabled off",
     f"remotetimeout {int(TIMEOUT)}",
 ]
 
@@ -36,7 +37,7 @@ class Gdb(Process):
     def __init__(self, client: str, target: Target) -> None:
         settings = [*SETTINGS, f"sysroot {target.sysroot}", f"prompt {PROMPT}"]
         options = [word for setting in settings for word in ("-iex", f"set {setting}")]
-        env = {"DEBUGINFOD_URLS": "", "TERM": "dumb", "LC_ALL": "C.UTF-8"}
+        env = {"TERM": "dumb", "LC_ALL": "C.UTF-8"}
         super().__init__([executable(client, target), "-nx", "-q", *options], env)
         self.transcript.name = client
         self.client = client

@@ -1,4 +1,4 @@
-/* Calls `step` a hundred times, for conditions and tracepoints to look at. */
+/* Calls `lap` a hundred times, for conditions and tracepoints to look at. */
 #include "test.h"
 
 struct point {
@@ -10,7 +10,7 @@ long total;
 int *nowhere;
 const char *label = "loop";
 
-void step(int i)
+void lap(int i)
 {
     point.x = i;
     point.y = -i;
@@ -23,7 +23,7 @@ void done(void) {}
 int main(void)
 {
     for (int i = 0; i < 100; i++)
-        step(i);
+        lap(i);
     for (volatile int i = 0; i < 200; i++) {} /* one long line */
     done();
     say("total %ld", total);

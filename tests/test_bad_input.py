@@ -1,0 +1,119 @@
+"""Nothing from the wire costs the connection or the program."""
+
+import random
+import re
+
+import pytest
+
+from harness.rsp import frame
+
+MALFORMED = [
+    *[
+        "m",
+        "mzz,1",
+        "m10",
+        "m1ffffffffffffffff,1",
+        "mffffffffffffffff,10",
+        "x",
+        "M0,4:00",
+        "X0,9:a",
+    ],
+    *["G00", "Gzz", "p", "pffffff", "P0", "P0=0", "Pffff=00", "Hg", "Hgp99999999.1", "Tzz"],
+    *["Z0", "Z0,zz,1", "Z0,0,1;X5,00", "Z2,0,0", "z0,", "vCont;q", "vCont;C", "vCont;r1", "vCont"],
+    *[
+        "vAttach;",
+        "vAttach;0",
+        "vKill;zz",
+        "vRun;z",
+        "D;zz",
+        "qRcmd,z",
+        "qCRC:0",
+        "qSearch:memory:0",
+    ],
+    *[
+        "qXfer:features:read:nonsense.xml:0,10",
+        "qXfer:auxv:read::zz",
+        "qGetTLSAddr:",
+        "vFile:open:",
+    ],
+    *["QPassSignals:zz", "QCatchSyscalls:1;zz", "QNonStop:7", "QEnvironmentHexEncoded:z", "QTDP:"],
+    *["QTFrame:zz", "QThreadOptions;zz", "qMemTags:", "\xff\x00\x80"],
+]
+# Requests that run or end the program, or change it or the link, when they are well formed.
+HARMLESS = "m x p g T Hg qC qCRC: qXfer:features:read: qXfer:threads:read: qSearch:memory: z0, z2,"
+HARMLESS += (
+    " qXfer:libraries-svr4:read: qGetTLSAddr: vFile:pread: vFile:fstat: qTStatus qTV: qTBuffer:"
+)
+
+
+@pytest.fixture
+def client(ferrule, build, rsp):
+    client = rsp(ferrule(":0", build("hello")))
+    assert client("?").startswith("T05")
+    yield client
+    assert client("c") == "W00"
+
+
+def test_a_bad_checksum_is_nacked(client):
+    client.write(b"$k#00")
+    assert client.byte() == b"-"
+
+
+def test_a_nack_brings_the_reply_again(client):
+    client.send("qC")
+    assert client.receive(ack=b"-") == client.receive()
+
+
+def test_junk_and_half_a_packet_are_skipped(client):
+    client.write(b"junk\r\n$m12")
+    assert client("qC").startswith("QC")
+
+
+def test_a_packet_may_come_a_byte_at_a_time_or_many_at_once(client):
+    for byte in frame(b"qC"):
+        client.write(bytes([byte]))
+    reply = client.receive()
+    assert client("QStartNoAckMode") == "OK"
+    client.write(frame(b"qC") * 100)
+    assert [client.receive(ack=b"") for _ in range(100)] == [reply] * 100
+
+
+def test_an_unknown_packet_gets_the_empty_reply(client):
+    assert [client(packet) for packet in ["", "vMustReplyEmpty", "qFuture:1", "Y"]] == [""] * 4
+
+
+def test_a_malformed_packet_is_refused(client):
+    replies = {packet: client(packet) for packet in MALFORMED}
+    assert {p: reply for p, reply in replies.items() if not re.match("E|F-1|$", reply)} == {}
+
+
+def test_an_oversized_packet_gets_an_error(client):
+    limit = int(re.findall(r"PacketSize=(\w+)", client("qSupported"))[0], 16)
+    assert client("M0,1:" + "0" * 2 * limit).startswith("E")
+
+
+def test_a_huge_read_is_cut_to_fit_a_packet(client):
+    limit = int(re.findall(r"PacketSize=(\w+)", client("qSupported"))[0], 16)
+    assert len(client("qXfer:auxv:read::0,ffffffffffffffff")) <= limit
+    assert len(client("m0,ffffffffffffffff")) <= limit
+
+
+def test_random_requests_each_get_a_reply(client):
+    dice = random.Random(3)
+    pieces = [
+        "0",
+        "1",
+        "-1",
+        "ffffffffffffffff",
+        "7fffffff",
+        ",",
+        ",",
+        ":",
+        ";",
+        "p",
+        ".",
+        "z",
+        "}",
+    ]
+    for _ in range(1000):
+        client(dice.choice(HARMLESS.split()) + "".join(dice.choices(pieces, k=dice.randrange(6))))

@@ -1,0 +1,109 @@
+"""What a launched program is given."""
+
+import re
+
+import pytest
+
+ARGUMENTS = [
+    "",
+    "two words",
+    "it's",
+    '"quoted"',
+    "$HOME",
+    "*",
+    "back\\slash",
+    "a\nb",
+    "--once",
+    "é",
+]
+
+
+def report(gdb, kind):
+    gdb.stub.expect("end of report")
+    return re.findall(rf"^{kind} <(.*?)>$", gdb.stub.output, re.MULTILINE | re.DOTALL)
+
+
+@pytest.fixture
+def multi(ferrule, new_gdb, build):
+    """A gdb that is ready to `run` the report program."""
+    stub = ferrule("--multi", ":0", env={"TEST_KEPT": "1", "TEST_DROPPED": "1"})
+    gdb = new_gdb(build("report"), stub, extended=True)
+    gdb(f"set remote exec-file {build('report')}")
+    return gdb
+
+
+@pytest.mark.parametrize("options", [[], ["--no-startup-with-shell"]], ids=["shell", "direct"])
+def test_arguments_arrive_exactly(debug, options):
+    gdb = debug("report", *ARGUMENTS, options=options)
+    gdb.run_to_exit()
+    assert report(gdb, "argument") == ARGUMENTS
+
+
+def test_no_escape_args_lets_the_shell_expand(debug):
+    gdb = debug("report", "$((6*7))", options=["--no-escape-args"])
+    gdb.run_to_exit()
+    assert report(gdb, "argument") == ["42"]
+
+
+def test_arguments_of_run_arrive_exactly(multi):
+    multi("""run '' "two words" it\\'s""", "exited normally")
+    assert report(multi, "argument") == ["", "two words", "it's"]
+
+
+def test_the_environment_is_the_stubs_with_gdbs_changes(multi):
+    multi("set environment TEST_ADDED=a b=c")
+    multi("unset environment TEST_DROPPED")
+    multi("run", "exited normally")
+    assert sorted(report(multi, "environment")) == ["TEST_ADDED=a b=c", "TEST_KEPT=1"]
+
+
+def test_the_working_directory_is_set(multi, scratch):
+    multi(f"set cwd {scratch}/missing")
+    assert "exited normally" not in multi("run")
+    multi(f"set cwd {scratch}")
+    multi("run", "exited normally")
+    assert report(multi, "directory") == [str(scratch)]
+
+
+def test_a_failed_run_leaves_the_stub_serving(multi, build):
+    multi("set remote exec-file /no/such-program")
+    multi("run", "failed|exited with code 127")
+    multi(f"set remote exec-file {build('report')}")
+    multi("run", "exited normally")
+
+
+def test_the_program_is_the_stubs_child_and_inherits_nothing_of_its_work(multi):
+    multi("run", "exited normally")
+    multi.stub.expect(f"^parent <{multi.stub.pid}>")
+    assert not re.findall(
+        "^(?:descriptor|deaf) <.*", multi.stub.expect("(?s).*end of report")[0], re.M
+    )
+
+
+@pytest.mark.parametrize(
+    ("options", "randomized"), [([], "0"), (["--no-disable-randomization"], "1")]
+)
+def test_address_randomization_is_off_unless_asked_for(debug, options, randomized):
+    gdb = debug("report", options=options)
+    gdb.run_to_exit()
+    assert report(gdb, "randomized") == [randomized]
+
+
+def test_a_wrapper_runs_first_and_unseen(debug):
+    gdb = debug("report", options=["--wrapper", "env", "TEST_WRAPPED=yes", "--"])
+    gdb.run_to_exit()
+    assert report(gdb, "environment") == ["TEST_WRAPPED=yes"]
+
+
+def test_run_restarts_the_program_of_the_command_line(debug):
+    gdb = debug("hello", extended=True, to="add")
+    first = gdb.number("(int) getpid()")
+    gdb("break add")
+    gdb("run", r"Breakpoint 2, add \(a=0, b=0\)")
+    assert gdb.number("(int) getpid()") != first
+
+
+def test_kill_ends_every_thread(debug, target):
+    gdb = debug("server", to="tick", extended=True)
+    gdb("kill", "killed")
+    assert target.status(gdb.stub.program_pid, "State") == ""
