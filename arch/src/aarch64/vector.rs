@@ -16,6 +16,8 @@ const SIMD_SIZE: usize = 528;
 /// The architecture's longest vector, in bytes.
 const MAX_LENGTH: usize = 256;
 
+/// lldb 14 reads a register this wide only if the name of its type starts with "vec".
+const SVE_TYPE: &str = "vecz";
 const FPSR_BITS: &str =
     "IOC DZC OFC UFC IXC - - IDC - - - - - - - - - - - - - - - - - - - QC V C Z N";
 const FPCR_BITS: &str = "FIZ AH NEP - - - - - IOE DZE OFE UFE IXE EBF - IDE \
@@ -150,12 +152,12 @@ pub fn describe_simd(builder: &mut Builder, fetch: Fetch) {
 
 pub fn describe_sve(builder: &mut Builder, header: Header) {
     let Header { length, max_length, .. } = header;
-    let mut types = types("svev", "svevn", ["q", "d", "s", "h", "b"], length);
+    let mut types = types(SVE_TYPE, "svevn", ["q", "d", "s", "h", "b"], length);
     types.vector("svep", "uint8", length / 8);
     builder.feature("aarch64.sve", types);
     builder.set(NT_ARM_SVE, Header { length: max_length, max_length, full: true }.set_size());
     for index in 0..32 {
-        builder.add(format!("z{index}"), length, "svev", Place::Sve(Field::Vector(index)));
+        builder.add(format!("z{index}"), length, SVE_TYPE, Place::Sve(Field::Vector(index)));
     }
     describe_status(builder, |index| Place::Sve(Field::Status(index)));
     for index in 0..17 {
@@ -180,7 +182,7 @@ fn types(id: &str, prefix: &str, lanes: [&str; 5], length: usize) -> Types {
             "q" => (128, &[]),
             "d" => (64, &[("f", "ieee_double")]),
             "s" => (32, &[("f", "ieee_single")]),
-            "h" if id == "svev" => (16, &[("f", "ieee_half")]),
+            "h" if id == SVE_TYPE => (16, &[("f", "ieee_half")]),
             "h" => (16, &[("bf", "bfloat16"), ("f", "ieee_half")]),
             _ => (8, &[]),
         };

@@ -60,7 +60,7 @@ fn the_description_lists_every_register_in_order() {
         r#"<field name="N" start="31" end="31"/></flags><reg name="x0" bitsize="64"/>"#,
         r#"<field name="QC" start="27" end="27"/>"#,
         r#"<field name="AHP" start="26" end="26"/>"#,
-        r#"<reg name="z31" bitsize="256" type="svev"/>"#,
+        r#"<reg name="z31" bitsize="256" type="vecz"/>"#,
     ] {
         assert!(xml.contains(part), "{part}");
     }
