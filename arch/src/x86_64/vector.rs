@@ -200,7 +200,8 @@ impl Area {
 
 fn describe_avx512(builder: &mut Builder, [masks, upper, extra]: [Component; 3]) {
     let mut types = xmm_types();
-    types.vector("v2ui128", "uint128", 2);
+    // lldb 14 reads a register this wide only if the name of its type starts with "vec".
+    types.vector("vec256", "uint128", 2);
     builder.feature("i386.avx512", types);
     let part = |index: usize, offset, width| extra.place(64 * (index - 16) + offset, width);
     for index in 16..32 {
@@ -214,7 +215,7 @@ fn describe_avx512(builder: &mut Builder, [masks, upper, extra]: [Component; 3])
     }
     for index in 0..32 {
         let place = if index < 16 { upper.place(32 * index, 32) } else { part(index, 32, 32) };
-        builder.add(format!("zmm{index}h"), 32, "v2ui128", place);
+        builder.add(format!("zmm{index}h"), 32, "vec256", place);
     }
 }
 
