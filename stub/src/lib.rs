@@ -7,6 +7,8 @@ mod host;
 #[allow(dead_code)]
 mod logging;
 #[allow(dead_code, unused_imports)]
+mod monitor;
+#[allow(dead_code, unused_imports)]
 mod symbols;
 mod sys;
 #[allow(dead_code, unused_imports)]

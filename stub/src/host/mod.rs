@@ -4,7 +4,7 @@ mod attach_failure;
 mod files;
 mod find;
 mod osdata;
-mod process;
+pub(crate) mod process;
 mod root;
 pub(crate) mod xml;
 

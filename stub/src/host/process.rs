@@ -3,7 +3,7 @@
 use std::fs;
 
 /// The entries of `directory` that are numbers, in order.
-pub(super) fn numbered(directory: &str) -> Vec<i32> {
+pub(crate) fn numbered(directory: &str) -> Vec<i32> {
     let entries = fs::read_dir(directory).into_iter().flatten().flatten();
     let mut numbers: Vec<i32> =
         entries.filter_map(|entry| entry.file_name().to_str()?.parse().ok()).collect();
@@ -11,7 +11,7 @@ pub(super) fn numbered(directory: &str) -> Vec<i32> {
     numbers
 }
 
-pub(super) fn all() -> Vec<i32> {
+pub(crate) fn all() -> Vec<i32> {
     numbered("/proc")
 }
 
@@ -24,7 +24,7 @@ pub(super) fn read_text(path: &str) -> String {
     String::from_utf8_lossy(&fs::read(path).unwrap_or_default()).into_owned()
 }
 
-pub(super) fn stat(pid: i32, tid: i32) -> Option<procfs::process::Stat> {
+pub(crate) fn stat(pid: i32, tid: i32) -> Option<procfs::process::Stat> {
     procfs::FromRead::from_file(format!("/proc/{pid}/task/{tid}/stat")).ok()
 }
 
@@ -46,7 +46,7 @@ pub(super) fn arguments(pid: i32) -> Vec<Vec<u8>> {
 }
 
 /// The command as `ps` shows it.
-pub(super) fn command_line(pid: i32) -> String {
+pub(crate) fn command_line(pid: i32) -> String {
     match arguments(pid).join(&b' ').trim_ascii_end() {
         b"" => format!("[{}]", String::from_utf8_lossy(&name(pid).unwrap_or_default())),
         line => String::from_utf8_lossy(line).into_owned(),

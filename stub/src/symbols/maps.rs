@@ -3,7 +3,9 @@
 use std::ffi::OsStr;
 use std::ops::Range;
 use std::os::unix::ffi::OsStrExt;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
+
+use anyhow::{Context, Result};
 
 #[derive(Debug, Clone)]
 pub struct Mapping {
@@ -17,9 +19,11 @@ pub struct Mapping {
     pub is_deleted: bool,
 }
 
-/// `proc` is the directory of any live thread of the process.
-pub fn read_maps(proc: &Path) -> std::io::Result<Vec<Mapping>> {
-    Ok(std::fs::read(proc.join("maps"))?.split(|&byte| byte == b'\n').filter_map(parse).collect())
+/// `tid` is any live thread of the process.
+pub fn read_maps(tid: i32) -> Result<Vec<Mapping>> {
+    let path = format!("/proc/{tid}/maps");
+    let text = std::fs::read(&path).with_context(|| format!("Cannot read {path}"))?;
+    Ok(text.split(|&byte| byte == b'\n').filter_map(parse).collect())
 }
 
 fn parse(line: &[u8]) -> Option<Mapping> {

@@ -33,6 +33,7 @@ use std::rc::Rc;
 use anyhow::{Context, Result};
 
 use debug_file::DebugSearch;
+pub use demangle::MAX_NAME;
 use index::Index;
 pub use maps::{Mapping, read_maps};
 use module::Contents;
@@ -40,7 +41,7 @@ pub use module::Module;
 pub use query::{Language, Matching, is_finished};
 pub use search::{Request, Symbol};
 pub use tables::Kind;
-pub use unwind::{Frame, Registers, Stack};
+pub use unwind::{Frame, Registers};
 use window::Window;
 
 /// Called often during slow work, so that the caller can keep its client from timing out.
@@ -78,8 +79,8 @@ impl Symbols {
     /// The process `pid` as it is now, seen through its live thread `tid`.
     pub fn program(&mut self, pid: i32, tid: i32) -> Result<Program> {
         let directory = proc(tid);
-        let unreadable = || format!("cannot read the memory map of process {pid}");
-        let mappings = read_maps(&directory).with_context(unreadable)?;
+        let mappings = read_maps(tid)?;
+        let unreadable = || format!("Cannot read the memory of process {pid}");
         let memory = File::open(directory.join("mem")).with_context(unreadable)?;
         let memory = Window::of_file(memory, u64::MAX);
         let (mut modules, mut files) = (Vec::<Module>::new(), Files::new());

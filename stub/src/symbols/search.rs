@@ -66,6 +66,10 @@ impl<'a> Symbol<'a> {
         self.record().is_hidden_version()
     }
 
+    pub fn is_local(&self) -> bool {
+        self.record().is_local
+    }
+
     fn file(&self) -> Option<&'a [u8]> {
         self.index.files.get((self.record().file as usize).checked_sub(1)?).map(Vec::as_slice)
     }
@@ -82,7 +86,6 @@ pub struct Summary<'a> {
     pub symbols: usize,
     pub name_bytes: usize,
     pub origins: &'a [String],
-    pub warnings: &'a [String],
 }
 
 impl Module {
@@ -92,8 +95,12 @@ impl Module {
             symbols: index.shards.iter().map(Shard::len).sum(),
             name_bytes: index.shards.iter().map(Shard::name_bytes).sum(),
             origins: &index.origins,
-            warnings: &index.warnings,
         })
+    }
+
+    /// What could not be read when the module was indexed.
+    pub fn warnings(&self) -> &[String] {
+        self.contents.index.get().map_or(&[], |index| &index.warnings)
     }
 
     pub fn is_called(&self, name: &[u8]) -> bool {
@@ -195,7 +202,7 @@ impl Program {
         before.iter().copied().filter(spans).min_by_key(|symbol| {
             let name = symbol.name();
             let underscores = name.iter().take_while(|&&byte| byte == b'_').count();
-            let is_obscure = symbol.record().is_local || symbol.is_hidden_version();
+            let is_obscure = symbol.is_local() || symbol.is_hidden_version();
             (symbol.size() == 0, !symbol.address(), is_obscure, underscores, name.len(), name)
         })
     }

@@ -19,6 +19,7 @@ mod cpu {
     pub const LINK: Option<u16> = None;
     /// The number by which unwind tables read the program counter.
     pub const PC: u16 = 16;
+    pub const PC_NAME: &str = "rip";
     pub const PRESERVED: &[u16] = &[3, 6, 12, 13, 14, 15];
     /// `mov $15, %rax; syscall`
     pub const SIGRETURN: &[u8] = b"\x48\xc7\xc0\x0f\0\0\0\x0f\x05";
@@ -40,6 +41,7 @@ mod cpu {
     pub const FP: u16 = 29;
     pub const LINK: Option<u16> = Some(30);
     pub const PC: u16 = 32;
+    pub const PC_NAME: &str = "pc";
     pub const PRESERVED: &[u16] = &[19, 20, 21, 22, 23, 24, 25, 26, 27, 28, 29];
     /// `mov x8, #139; svc #0`
     pub const SIGRETURN: &[u8] = b"\x68\x11\x80\xd2\x01\0\0\xd4";
@@ -68,7 +70,8 @@ impl Registers {
 
     /// The registers whose values are known, by name.
     pub fn known(&self) -> impl Iterator<Item = (&'static str, u64)> {
-        cpu::NAMES.iter().zip(&self.values).filter_map(|(&name, &value)| Some((name, value?)))
+        let named = cpu::NAMES.iter().zip(&self.values);
+        named.filter_map(|(&name, &value)| Some((name, value?))).chain([(cpu::PC_NAME, self.pc)])
     }
 
     pub(super) fn get(&self, number: u16) -> Option<u64> {
@@ -104,6 +107,7 @@ pub struct Frame {
     pub is_signal: bool,
     /// The frame was found by the frame pointer, for want of an unwind table.
     pub is_guess: bool,
+    pub is_innermost: bool,
     is_in_call: bool,
 }
 
@@ -138,7 +142,8 @@ impl Program {
             }
             let code = self.memory.array::<{ cpu::SIGRETURN.len() }>(registers.pc);
             let is_signal = code.is_ok_and(|code| code == cpu::SIGRETURN);
-            let frame = Frame { registers, is_signal, is_guess, is_in_call: !was_interrupted };
+            let (is_innermost, is_in_call) = (stack.frames.is_empty(), !was_interrupted);
+            let frame = Frame { registers, is_signal, is_guess, is_innermost, is_in_call };
             match self.caller(&frame, address_mask) {
                 Ok(caller) => next = caller,
                 Err(error) => stack.problem = Some(format!("{error:#}")),

@@ -2,5 +2,7 @@
 #![allow(unsafe_code)]
 
 pub(crate) mod calendar;
+pub(crate) mod child;
 pub(crate) mod reactor;
+pub(crate) mod signal_text;
 pub(crate) mod tty;

@@ -1,0 +1,176 @@
+//! `sym`, `addr` and the index's self-check.
+
+use std::ops::ControlFlow;
+
+use anyhow::{Context as _, Result, ensure};
+
+use super::locations::{self, Found};
+use super::only_subcommands;
+use super::stack::register;
+use crate::monitor::context::Context;
+use crate::monitor::language::completion::Completer;
+use crate::monitor::language::numbers::value;
+use crate::monitor::language::registry::{Builtin, Class};
+use crate::monitor::language::table::{address, print_table};
+use crate::monitor::language::text::{decode, encode, from_os, printable};
+use crate::symbols::{Matching, Program, Request, read_maps};
+
+pub fn commands() -> Vec<Builtin> {
+    vec![
+        Builtin {
+            name: "sym",
+            class: Some(Class::Data),
+            run: sym,
+            completer: Completer::Callback(|context, tracker, text| locations::complete(context, tracker, text, false)),
+            doc: "List the symbols with a name: address, size, kind, name and module.
+Usage: sym [OPTION]... [--] [FILE:]NAME[@VERSION]
+NAME may leave out leading scopes, template arguments, ABI tags and parameters, or be a linkage name.
+  -qualified       NAME has all of its scopes
+  -function        only code
+  -module MODULE   only in the modules whose file name starts so
+  -literal         NAME is as the symbol table has it: do not decode or respell it
+Examples:
+  sym main
+  sym -function -module libc malloc",
+        },
+        Builtin {
+            name: "addr",
+            class: Some(Class::Data),
+            run: addr,
+            completer: Completer::None,
+            doc: "Say which symbol and module an address is in.
+Usage: addr ADDRESS
+ADDRESS is a number, a $variable or a $register.
+Examples:
+  addr $pc
+  addr $sp",
+        },
+        Builtin {
+            name: "maintenance",
+            class: Some(Class::Maintenance),
+            run: |context, text| only_subcommands(context, "maintenance", text),
+            completer: Completer::None,
+            doc: "Check the stub itself.
+Examples:
+  maintenance check-symbols",
+        },
+        Builtin {
+            name: "maintenance check-symbols",
+            class: None,
+            run: check_symbols,
+            completer: Completer::Callback(|context, tracker, text| {
+                tracker.offer(text, context.program()?.modules.iter().map(|module| decode(module.name())));
+                Ok(())
+            }),
+            doc: "Check that each symbol is found by its own name and by its linkage name.
+Usage: maintenance check-symbols [MODULE]
+Examples:
+  maintenance check-symbols libc",
+        },
+    ]
+}
+
+/// The name that finds this symbol again.
+pub fn full_name(symbol: &Found) -> String {
+    match symbol.version.as_ref().filter(|_| symbol.is_hidden_version) {
+        Some(version) => format!("{}@{}", decode(&symbol.name), decode(version)),
+        None => decode(&symbol.name),
+    }
+}
+
+fn sym(context: &mut Context, text: &str) -> Result<()> {
+    let lookup = locations::find(context, text, false)?;
+    let rows = lookup.symbols.iter().map(|symbol| {
+        let (size, kind) = (symbol.size.to_string(), symbol.kind.name().into());
+        [address(symbol.address), size, kind, full_name(symbol), decode(&symbol.module)]
+    });
+    print_table(context, ["Address", "Size", "Kind", "Name", "Module"], rows)?;
+    if lookup.is_cut {
+        context.say("*** The list is truncated: see \"show max-symbols\". ***")?;
+    }
+    Ok(())
+}
+
+/// `name+offset` for `shown`, by the symbol that holds `inside`.
+pub fn describe_code(
+    context: &mut Context,
+    program: &Program,
+    inside: u64,
+    shown: u64,
+) -> Option<String> {
+    let place = program.place(inside, &mut context.progress())?;
+    let name = printable(&decode(&place.name));
+    Some(if shown == place.start {
+        name
+    } else {
+        format!("{name}+{}", shown.wrapping_sub(place.start))
+    })
+}
+
+/// A number, a variable, or failing that a register.
+pub fn parse_address(context: &mut Context, text: &str) -> Result<u64> {
+    let text = text.strip_prefix('*').unwrap_or(text);
+    match (value(text, &context.monitor.variables), text.strip_prefix('$')) {
+        (Err(_), Some(name)) => {
+            let bytes =
+                register(context, name).with_context(|| format!("${name} is no variable"))?;
+            Ok(bytes.iter().take(8).rfold(0, |value, &byte| value << 8 | u64::from(byte)))
+        }
+        (number, _) => Ok(number? as u64),
+    }
+}
+
+fn addr(context: &mut Context, text: &str) -> Result<()> {
+    ensure!(!text.is_empty(), "Usage: addr ADDRESS");
+    let (wanted, program) = (parse_address(context, text)?, context.program()?);
+    let place = if let Some(module) = program.module_at(wanted) {
+        let path = decode(module.path());
+        match describe_code(context, &program, wanted, wanted) {
+            Some(name) => format!("{name} in {path}"),
+            None => {
+                format!("in {path}+{:#x}, outside any symbol", wanted.wrapping_sub(module.bias))
+            }
+        }
+    } else {
+        let mappings = read_maps(context.thread()?.tid)?;
+        let mapping = mappings.iter().find(|mapping| mapping.range.contains(&wanted));
+        let mapping = mapping.with_context(|| format!("Nothing is mapped at {wanted:#x}."))?;
+        let name = Some(from_os(&mapping.path)).filter(|name| !name.is_empty());
+        format!(
+            "in {} ({}), outside any module",
+            name.as_deref().unwrap_or("anonymous memory"),
+            mapping.permissions
+        )
+    };
+    context.say(format!("{} is {}", address(wanted), printable(&place)))
+}
+
+fn check_symbols(context: &mut Context, module: &str) -> Result<()> {
+    let program = context.program()?;
+    let symbols = program.symbols(Some(&encode(module)), &mut context.progress());
+    ensure!(!symbols.is_empty(), "No module with symbols is called \"{module}\".");
+    let mut misses = 0;
+    for symbol in &symbols {
+        context.tick()?;
+        let linkage = symbol.linkage().context("A file has changed since it was indexed.")?;
+        for (name, literal) in [(symbol.name(), false), (symbol.name(), true), (&linkage, true)] {
+            let (matching, module) =
+                (Matching { literal, ..Matching::default() }, Some(symbol.module.path()));
+            let mut is_found = false;
+            program.search(
+                &Request { name, matching, module, ..Request::default() },
+                &mut || (),
+                |found, _| {
+                    is_found = found.address() == symbol.address() && found.name() == symbol.name();
+                    if is_found { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
+                },
+            );
+            if !is_found {
+                misses += 1;
+                context.say(format!("Not found: {}", printable(&decode(name))))?;
+            }
+        }
+    }
+    ensure!(misses == 0, "{misses} lookups of {} symbols failed.", symbols.len());
+    context.say(format!("All {} symbols are found by their names.", symbols.len()))
+}
