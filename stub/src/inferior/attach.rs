@@ -1,0 +1,110 @@
+//! Taking hold of a running process.
+
+use std::collections::BTreeSet;
+
+use nix::errno::Errno;
+use nix::sys::ptrace::{Options, seize};
+
+use super::memory::Memory;
+use super::process::{Process, Space, status_field};
+use super::{Engine, Error, Pid, Result, Tid};
+
+/// The events that every traced thread stops for.
+pub(super) const OPTIONS: Options = Options::PTRACE_O_TRACECLONE
+    .union(Options::PTRACE_O_TRACEFORK)
+    .union(Options::PTRACE_O_TRACEVFORK)
+    .union(Options::PTRACE_O_TRACEVFORKDONE)
+    .union(Options::PTRACE_O_TRACEEXEC)
+    .union(Options::PTRACE_O_TRACEEXIT)
+    .union(Options::PTRACE_O_TRACESYSGOOD);
+
+/// How often to list the threads again while the list disagrees with the kernel's count.
+const MAX_RECOUNTS: usize = 100;
+
+impl Engine {
+    /// Attaches to the process that has this thread, and leaves all of its threads stopped.
+    pub(crate) fn attach(&mut self, id: i32) -> Result<Pid> {
+        let pid = Pid(status_number(Tid(id), "Tgid").ok_or(Error::System(Errno::ESRCH))?);
+        if let Some(process) = self.processes.get_mut(&pid) {
+            if !std::mem::take(&mut process.left_running) {
+                return Err(Error::Refused("this stub is already debugging it"));
+            }
+            return self.seize_remaining_threads(pid).map(|()| pid);
+        }
+        // A leader that has exited cannot be seized, though the rest of the process can.
+        let mut refusal = None;
+        let first = std::iter::once(pid.leader()).chain(tasks(pid)).find(|tid| {
+            seize(tid.nix(), OPTIONS).inspect_err(|&errno| _ = refusal.get_or_insert(errno)).is_ok()
+        });
+        let first = first.ok_or(Error::System(refusal.unwrap_or(Errno::ESRCH)))?;
+        let _ = nix::sys::ptrace::interrupt(first.nix());
+        let memory = Memory::open(first).inspect_err(|_| _ = self.stragglers.insert(first))?;
+        let space = self.add_space(Space::new(memory));
+        self.processes.insert(pid, Process::new(space, true));
+        self.released_children.remove(&pid);
+        self.add_thread(pid, first)?;
+        let seized =
+            self.seize_remaining_threads(pid).and_then(|()| match self.stopped_thread(pid) {
+                Some(tid) => self.general(tid).map(drop),
+                None => self.live_thread(pid).map(drop),
+            });
+        if seized.is_err() {
+            let _ = self.release(pid);
+            self.departures.retain(|report| report.pid != pid);
+        }
+        seized.map(|()| pid)
+    }
+
+    /// Threads come and go meanwhile, but a stopped thread makes no more, so this ends.
+    fn seize_remaining_threads(&mut self, pid: Pid) -> Result<()> {
+        let mut recounts = 0;
+        loop {
+            let listed = tasks(pid);
+            let mut grew = false;
+            for &tid in &listed {
+                if self.threads.contains_key(&tid) {
+                    continue;
+                }
+                match seize(tid.nix(), OPTIONS) {
+                    Ok(()) => {
+                        let _ = nix::sys::ptrace::interrupt(tid.nix());
+                        self.add_thread(pid, tid)?;
+                        grew = true;
+                    }
+                    // It has exited, or is the child of a seized thread and so ours already.
+                    Err(_) if !is_traced_by_another(tid) => {}
+                    Err(errno) => return Err(Error::System(errno)),
+                }
+            }
+            let known: Vec<Tid> = self.process(pid)?.threads.iter().copied().collect();
+            grew |= known
+                .iter()
+                .any(|&tid| self.thread(tid).is_ok_and(|t| t.is_running() && recounts == 0));
+            self.halt(&known);
+            // Reading a directory can skip entries while others vanish from it.
+            let complete = status_number(pid.leader(), "Threads") == Some(listed.len() as i32);
+            if !grew && (complete || recounts >= MAX_RECOUNTS) {
+                break;
+            }
+            recounts += 1;
+        }
+        for tid in self.process(pid)?.threads.clone() {
+            self.hold(tid, None)?;
+        }
+        Ok(())
+    }
+}
+
+fn tasks(pid: Pid) -> BTreeSet<Tid> {
+    let entries = std::fs::read_dir(pid.leader().proc("task")).into_iter().flatten().flatten();
+    entries.filter_map(|entry| entry.file_name().to_str()?.parse().ok()).map(Tid).collect()
+}
+
+fn status_number(tid: Tid, name: &str) -> Option<i32> {
+    status_field(&std::fs::read(tid.proc("status")).ok()?, name)?.parse().ok()
+}
+
+fn is_traced_by_another(tid: Tid) -> bool {
+    status_number(tid, "TracerPid")
+        .is_some_and(|tracer| tracer != 0 && tracer != std::process::id() as i32)
+}

@@ -1,0 +1,54 @@
+//! What the engine can refuse or fail to do.
+
+use nix::errno::Errno;
+
+use super::Pid;
+
+pub(crate) type Result<T> = std::result::Result<T, Error>;
+
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum Error {
+    /// An ordinary outcome: a thread may vanish at any call.
+    #[error("the thread has exited")]
+    Gone,
+    #[error("process {0} is not being debugged")]
+    NoProcess(Pid),
+    #[error("the thread is running")]
+    Running,
+    #[error("it is a 32-bit program, and Ferrule debugs only 64-bit ones")]
+    Not64Bit,
+    #[error("cannot access memory at address {0:#x}")]
+    Memory(u64),
+    #[error("more than {limit} {what}")]
+    Limit { what: &'static str, limit: usize },
+    #[error("{0}")]
+    Refused(&'static str),
+    #[error(transparent)]
+    Register(#[from] ferrule_arch::RegisterError),
+    #[error(transparent)]
+    DebugRegisters(#[from] ferrule_arch::DebugError),
+    #[error("{0}")]
+    Detour(ferrule_arch::native::codegen::Refusal),
+    #[error("bad agent expression: {0}")]
+    Bytecode(#[from] ferrule_protocol::agent::VerifyError),
+    #[error("{}", .0.desc())]
+    System(Errno),
+}
+
+impl From<Errno> for Error {
+    fn from(errno: Errno) -> Self {
+        if errno == Errno::ESRCH { Self::Gone } else { Self::System(errno) }
+    }
+}
+
+impl From<std::io::Error> for Error {
+    fn from(error: std::io::Error) -> Self {
+        error.raw_os_error().map_or(Errno::EIO, Errno::from_raw).into()
+    }
+}
+
+impl From<ferrule_arch::native::codegen::Refusal> for Error {
+    fn from(refusal: ferrule_arch::native::codegen::Refusal) -> Self {
+        Self::Detour(refusal)
+    }
+}

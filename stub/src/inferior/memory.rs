@@ -1,0 +1,254 @@
+//! A process's memory, and the ledger of every byte that the stub has changed in it.
+
+use std::collections::{BTreeMap, HashMap};
+use std::fs::File;
+use std::os::unix::fs::FileExt;
+
+use ferrule_arch::native::{self, breakpoint::TRAP, instructions::MAX_LENGTH};
+
+use super::maps::overlap;
+use super::{Engine, Error, Pid, Result, Tid};
+use crate::sys::ptrace;
+
+#[derive(Clone, Debug)]
+struct Patch {
+    original: Vec<u8>,
+    written: Vec<u8>,
+}
+
+pub(super) struct Memory {
+    /// Held open, so that it works while threads run and after the leader has exited.
+    file: File,
+    patches: BTreeMap<u64, Patch>,
+    /// Patches that were removed. A thread may have trapped on one, or a child copied it, just before.
+    retired: HashMap<u64, Patch>,
+    /// The patches are on record but not in memory, because an untraced vfork child runs in it.
+    lifted: bool,
+}
+
+impl Memory {
+    pub(super) fn open(tid: Tid) -> Result<Self> {
+        let file = File::options().read(true).write(true).open(tid.proc("mem"))?;
+        Ok(Self { file, patches: BTreeMap::new(), retired: HashMap::new(), lifted: false })
+    }
+
+    /// The memory of a forked child, with the patches that it really inherited.
+    pub(super) fn fork(&self, child: Tid) -> Result<Self> {
+        let mut copy = Self::open(child)?;
+        for (&address, patch) in &self.retired {
+            if copy.holds(address, &patch.written) {
+                copy.write_raw(address, &patch.original)?;
+            }
+        }
+        let inherited = self.patches.iter().filter(|(at, patch)| copy.holds(**at, &patch.written));
+        copy.patches = inherited.map(|(&address, patch)| (address, patch.clone())).collect();
+        Ok(copy)
+    }
+
+    /// Reads what is really there, up to the first byte that cannot be read.
+    pub(super) fn read_raw(&self, address: u64, buffer: &mut [u8]) -> usize {
+        self.file.read_at(buffer, address).unwrap_or(0)
+    }
+
+    pub(super) fn write_raw(&self, address: u64, bytes: &[u8]) -> Result<()> {
+        self.file.write_all_at(bytes, address).map_err(|_| Error::Memory(address))
+    }
+
+    pub(super) fn holds(&self, address: u64, bytes: &[u8]) -> bool {
+        let mut found = vec![0; bytes.len()];
+        self.read_raw(address, &mut found) == bytes.len() && found == bytes
+    }
+
+    /// Reads what would be there without the stub, up to the first byte that cannot be read.
+    pub(super) fn read(&self, address: u64, buffer: &mut [u8]) -> usize {
+        let address = native::untag(address);
+        let count = self.read_raw(address, buffer);
+        for (&start, patch) in self.patches.range(Self::starts_near(address, count)) {
+            if let Some((ours, theirs)) = common(start, patch.written.len(), address, count)
+                // The program may have unmapped or rewritten the code since.
+                && buffer[theirs.clone()] == patch.written[ours.clone()]
+            {
+                buffer[theirs].copy_from_slice(&patch.original[ours]);
+            }
+        }
+        count
+    }
+
+    /// Up to `length` bytes.
+    pub(super) fn read_some(&self, address: u64, length: usize) -> Vec<u8> {
+        let mut bytes = vec![0; length];
+        let count = self.read(address, &mut bytes);
+        bytes.truncate(count);
+        bytes
+    }
+
+    pub(super) fn read_exact(&self, address: u64, length: usize) -> Result<Vec<u8>> {
+        Some(self.read_some(address, length))
+            .filter(|b| b.len() == length)
+            .ok_or(Error::Memory(address))
+    }
+
+    pub(super) fn array<const N: usize>(&self, address: u64) -> Result<[u8; N]> {
+        let mut bytes = [0; N];
+        if self.read(address, &mut bytes) == N { Ok(bytes) } else { Err(Error::Memory(address)) }
+    }
+
+    pub(super) fn word(&self, address: u64) -> Result<u64> {
+        self.array(address).map(u64::from_ne_bytes)
+    }
+
+    /// Writes under the patches: they stay, and the new bytes appear when they are removed.
+    fn write(&mut self, address: u64, bytes: &[u8]) -> Result<()> {
+        let near = self.patches.range(Self::starts_near(address, bytes.len()));
+        let live: Vec<u64> = near.map(|(&at, _)| at).filter(|&at| self.is_patched(at)).collect();
+        let mut merged = bytes.to_vec();
+        for start in live {
+            if let Some(patch) = self.patches.get_mut(&start)
+                && let Some((ours, theirs)) =
+                    common(start, patch.written.len(), address, bytes.len())
+            {
+                patch.original[ours.clone()].copy_from_slice(&bytes[theirs.clone()]);
+                if !self.lifted {
+                    merged[theirs].copy_from_slice(&patch.written[ours]);
+                }
+            }
+        }
+        self.write_raw(address, &merged)
+    }
+
+    /// Where a patch that touches these bytes may start.
+    pub(super) fn starts_near(address: u64, length: usize) -> std::ops::Range<u64> {
+        address.saturating_sub(MAX_LENGTH as u64)..address.saturating_add(length as u64)
+    }
+
+    /// Puts `bytes` at `address`, in place of any earlier patch there.
+    pub(super) fn patch(&mut self, address: u64, bytes: &[u8]) -> Result<()> {
+        self.unpatch(address);
+        let patch =
+            Patch { original: self.read_exact(address, bytes.len())?, written: bytes.to_vec() };
+        if !self.lifted {
+            self.write_raw(address, bytes)?;
+        }
+        self.retired.remove(&address);
+        self.patches.insert(address, patch);
+        Ok(())
+    }
+
+    pub(super) fn unpatch(&mut self, address: u64) {
+        let present = self.is_patched(address);
+        if let Some(patch) = self.patches.remove(&address).filter(|_| present) {
+            // It fails only if the memory has gone, and the patch with it.
+            let _ = self.write_raw(address, &patch.original);
+            self.retired.insert(address, patch);
+        }
+    }
+
+    /// Whether the patch at `address` is still in place. Unmapping a library takes its patches.
+    pub(super) fn is_patched(&self, address: u64) -> bool {
+        self.patches
+            .get(&address)
+            .is_some_and(|patch| self.lifted || self.holds(address, &patch.written))
+    }
+
+    /// Whether a trap at `address` can only have come from a patch that has since been removed.
+    pub(super) fn was_patched(&self, address: u64) -> bool {
+        self.retired.contains_key(&address) && !self.holds(address, TRAP)
+    }
+
+    /// Takes every patch out of memory, or puts them all back.
+    pub(super) fn set_lifted(&mut self, lifted: bool) {
+        if std::mem::replace(&mut self.lifted, lifted) == lifted {
+            return;
+        }
+        for (&address, Patch { original, written }) in &self.patches {
+            let (from, to) = if lifted { (written, original) } else { (original, written) };
+            if self.holds(address, from) {
+                let _ = self.write_raw(address, to);
+            }
+        }
+    }
+}
+
+type Indices = std::ops::Range<usize>;
+
+/// The bytes that two spans have in common, as indices into the first and into the second.
+fn common(
+    first: u64,
+    first_length: usize,
+    second: u64,
+    second_length: usize,
+) -> Option<(Indices, Indices)> {
+    let span = |start: u64, length: usize| start..start.saturating_add(length as u64);
+    let both = overlap(&span(first, first_length), &span(second, second_length))?;
+    let within = |start: u64| (both.start - start) as usize..(both.end - start) as usize;
+    Some((within(first), within(second)))
+}
+
+impl Engine {
+    /// Reads the program's own bytes, and says how many. Reading none is an error.
+    pub(crate) fn read_memory(&self, pid: Pid, address: u64, buffer: &mut [u8]) -> Result<usize> {
+        match self.space(pid)?.memory.read(address, buffer) {
+            0 if !buffer.is_empty() => Err(Error::Memory(address)),
+            count => Ok(count),
+        }
+    }
+
+    pub(crate) fn write_memory(&mut self, pid: Pid, address: u64, bytes: &[u8]) -> Result<()> {
+        let address = native::untag(address);
+        self.retract_jumps_over(pid, address, bytes.len())?;
+        let space = self.space_mut(pid)?;
+        let written = space.memory.write(address, bytes);
+        space.guards.refresh(&space.memory, address, bytes.len());
+        written
+    }
+
+    /// The allocation tag of each granule that the span touches.
+    pub(crate) fn read_tags(&self, pid: Pid, address: u64, length: u64) -> Result<Vec<u8>> {
+        let (tid, start, count) = self.granules(pid, address, length)?;
+        let mut tags = vec![0; count];
+        transfer_tags(start, &mut tags, |at, tags| ptrace::read_tags(tid.0, at, tags))?;
+        Ok(tags)
+    }
+
+    /// Tags each granule that the span touches, repeating `pattern` as needed.
+    pub(crate) fn write_tags(
+        &self,
+        pid: Pid,
+        address: u64,
+        length: u64,
+        pattern: &[u8],
+    ) -> Result<()> {
+        let (tid, start, count) = self.granules(pid, address, length)?;
+        let mut tags: Vec<u8> = pattern.iter().copied().cycle().take(count).collect();
+        transfer_tags(start, &mut tags, |at, tags| ptrace::write_tags(tid.0, at, tags))
+    }
+
+    fn granules(&self, pid: Pid, address: u64, length: u64) -> Result<(Tid, u64, usize)> {
+        const LIMIT: usize = 1 << 20;
+        let address = native::untag(address);
+        let start = address - address % native::TAG_GRANULE;
+        let count = (address.saturating_add(length) - start).div_ceil(native::TAG_GRANULE) as usize;
+        if count > LIMIT {
+            return Err(Error::Limit { what: "memory tags at once", limit: LIMIT });
+        }
+        Ok((
+            self.stopped_thread(pid).ok_or(Error::Running)?,
+            start,
+            if length == 0 { 0 } else { count },
+        ))
+    }
+}
+
+fn transfer_tags(
+    start: u64,
+    tags: &mut [u8],
+    call: impl Fn(u64, &mut [u8]) -> nix::Result<usize>,
+) -> Result<()> {
+    let mut done = 0;
+    while done < tags.len() {
+        let at = start + done as u64 * native::TAG_GRANULE;
+        done +=
+            call(at, &mut tags[done..]).ok().filter(|&count| count > 0).ok_or(Error::Memory(at))?;
+    }
+    Ok(())
+}
