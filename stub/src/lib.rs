@@ -1,15 +1,36 @@
 //! The Ferrule debug stub. The library target exists for the binary and the fuzzers alone.
 
-#[allow(dead_code)]
 mod cli;
-#[allow(dead_code, unused_imports)]
 mod host;
-#[allow(dead_code)]
+mod inferior;
 mod logging;
 #[allow(dead_code, unused_imports)]
 mod monitor;
+mod server;
+mod session;
 #[allow(dead_code, unused_imports)]
 mod symbols;
 mod sys;
-#[allow(dead_code, unused_imports)]
 mod transport;
+
+use std::io::Write;
+use std::process::ExitCode;
+
+use cli::Invocation;
+
+/// Runs the command line of this process.
+pub fn main() -> ExitCode {
+    let print = |text: &str| {
+        Ok(std::io::stdout().write_all(text.as_bytes()).map(|()| ExitCode::SUCCESS)?)
+    };
+    let outcome = match cli::parse(std::env::args_os().collect()) {
+        Ok(Invocation::Serve(config)) => server::run(*config),
+        Ok(Invocation::Print(text)) => print(&text),
+        Ok(Invocation::GdbScript) => Err(anyhow::anyhow!("this build has no gdb script")),
+        Err(error) => Err(error.into()),
+    };
+    outcome.unwrap_or_else(|error| {
+        logging::say!("{error}");
+        ExitCode::FAILURE
+    })
+}

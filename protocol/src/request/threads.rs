@@ -17,8 +17,6 @@ pub enum Threads {
     ListFirst,
     /// `qsThreadInfo`
     ListNext,
-    /// `qThreadExtraInfo`
-    Describe(ThreadPattern),
     /// `QThreadEvents`
     Events(bool),
     /// `QThreadOptions`. A thread takes the last that matches it.
@@ -42,7 +40,6 @@ impl Threads {
             "qC" => Self::Current,
             "qfThreadInfo" => Self::ListFirst,
             "qsThreadInfo" => Self::ListNext,
-            "qThreadExtraInfo" => Self::Describe(ThreadPattern::parse(fields.expect(',')?)?),
             "QThreadEvents" => Self::Events(fields.expect(':')?.flag()?),
             "QThreadOptions" => Self::Options(
                 fields.list(|item| Ok((item.number()?, ThreadPattern::parse_optional(item)?)))?,

@@ -3,9 +3,9 @@
 
 pub(crate) mod calendar;
 pub(crate) mod child;
-pub(crate) mod reactor;
-pub(crate) mod signal_text;
 pub(crate) mod ptrace;
 pub(crate) mod reactor;
+pub(crate) mod reactor;
+pub(crate) mod signal_text;
 pub(crate) mod spawn;
 pub(crate) mod tty;

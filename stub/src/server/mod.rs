@@ -1,0 +1,147 @@
+//! The stub's life: start the program, serve one client after another, and leave cleanly.
+
+mod busy;
+mod conversation;
+mod wakeups;
+
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::process::ExitCode;
+
+use anyhow::{Context, anyhow};
+use nix::sys::signal::Signal;
+use tokio::time::{Instant, sleep_until};
+
+use crate::cli::{AttachTarget, Config, Start};
+use crate::host;
+use crate::logging::{self, say};
+use crate::session::{Ending, Stub};
+use crate::transport::{Connection, Listener};
+use wakeups::{Wakeup, Wakeups};
+
+/// The signal that told the stub to end.
+#[derive(Debug, thiserror::Error)]
+#[error("ended by {0}")]
+struct Terminated(Signal);
+
+pub(crate) fn run(config: Config) -> anyhow::Result<ExitCode> {
+    logging::init(&config.log).map_err(|error| anyhow!("Cannot open the debug file: {error}"))?;
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+    let _context = runtime.enter();
+    let wakeups = Wakeups::new().context("Cannot wait for signals")?;
+    let listener = Listener::open(&config.endpoint, &config.access)?;
+    let stub = Stub::new(config, &listener)?;
+    let mut server = Server { stub, listener, wakeups, next_client: None };
+    let tasks = tokio::task::LocalSet::new();
+    let outcome = catch_unwind(AssertUnwindSafe(|| tasks.block_on(&runtime, server.serve())));
+    // Every way out comes through here, a panic too.
+    server.stub.engine.shut_down();
+    match outcome {
+        Ok(Ok(())) => Ok(ExitCode::SUCCESS),
+        Ok(Err(error)) => {
+            error.downcast().map(|Terminated(signal)| ExitCode::from(128 + signal as u8))
+        }
+        Err(_) => {
+            Err(anyhow!("Ferrule met an internal error, and has let go of what it had attached to"))
+        }
+    }
+}
+
+struct Server {
+    stub: Stub,
+    listener: Listener,
+    wakeups: Wakeups,
+    /// A client that arrived just as the last one was leaving.
+    next_client: Option<Connection>,
+}
+
+impl Server {
+    async fn serve(&mut self) -> anyhow::Result<()> {
+        self.start().await?;
+        self.listener.announce(self.stub.extended);
+        if self.listener.is_own_terminal() {
+            logging::silence_terminal();
+        }
+        while let Some(connection) = self.await_client().await? {
+            connection.greeting().inspect(|greeting| say!("{greeting}"));
+            let ending = self.converse(connection).await?;
+            self.stub.client_left();
+            if ending == Ending::Exit {
+                return Ok(());
+            }
+            if self.stub.config.once || !self.listener.can_reconnect() || self.stub.is_done() {
+                break;
+            }
+            say!("The client has gone. Waiting for the next one.");
+            self.listener.announce(self.stub.extended);
+        }
+        self.listener.close();
+        self.stub.engine.shut_down();
+        self.outlive_children().await
+    }
+
+    /// Launches or attaches to what the command line names.
+    async fn start(&mut self) -> anyhow::Result<()> {
+        let pid = match &self.stub.config.start {
+            Start::Nothing => return Ok(()),
+            Start::Launch { .. } => return Ok(self.stub.launch().map(drop)?),
+            Start::Attach(AttachTarget::Pid(pid)) => *pid,
+            Start::Attach(AttachTarget::Name { name, wait }) => tokio::select! {
+                found = host::find_process(name, *wait) => found?,
+                signal = self.wakeups.termination() => return Err(signal.into()),
+            },
+        };
+        Ok(self.stub.attach(pid).map(drop)?)
+    }
+
+    /// Keeps running programs going until a client comes. `None` means that there is no more to do.
+    async fn await_client(&mut self) -> Result<Option<Connection>, anyhow::Error> {
+        if let Some(connection) = self.next_client.take() {
+            return Ok(Some(connection));
+        }
+        let mut deadline =
+            self.stub.config.detach_after.and_then(|delay| Instant::now().checked_add(delay));
+        loop {
+            self.stub.work_unattended();
+            if self.stub.is_done() {
+                return Ok(None);
+            }
+            tokio::select! {
+                connection = self.listener.accept() => return Ok(Some(connection?)),
+                wakeup = self.wakeups.next() => wakeup.apply(&mut self.stub)?,
+                () = self.stub.console.readable() => self.stub.console.collect(),
+                () = tokio::task::yield_now(), if self.stub.engine.is_busy() => {}
+                () = sleep_until(deadline.unwrap_or_else(Instant::now)), if deadline.is_some() => {
+                    deadline = None;
+                    self.stub.release_all();
+                }
+            }
+        }
+    }
+
+    /// A launched program that was let go still uses the stub's terminal, so the shell must not
+    /// get its prompt back yet.
+    async fn outlive_children(&mut self) -> anyhow::Result<()> {
+        self.stub.lend_terminal();
+        loop {
+            self.stub.work_unattended();
+            self.stub.console.spill();
+            if !self.stub.engine.has_released_children() {
+                return Ok(());
+            }
+            tokio::select! {
+                wakeup = self.wakeups.next() => wakeup.apply(&mut self.stub)?,
+                () = self.stub.console.readable() => {}
+            }
+        }
+    }
+}
+
+impl Wakeup {
+    fn apply(self, stub: &mut Stub) -> Result<(), Terminated> {
+        match self {
+            Self::Child => stub.engine.child_signalled(),
+            Self::Terminate(signal) => return Err(Terminated(signal)),
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,220 @@
+//! vFile: the machine's files, in the protocol's flags, errors and `struct stat`.
+
+use std::collections::HashMap;
+use std::convert::Infallible;
+use std::fs::Metadata;
+use std::os::unix::fs::MetadataExt;
+
+use ferrule_protocol::encoding::escaped_prefix;
+use ferrule_protocol::reply::Reply;
+use gdbstub::target::ext::host_io::*;
+use nix::errno::Errno;
+use nix::fcntl::OFlag;
+
+use super::target::Adapter;
+use crate::host::Files;
+use crate::session::Session;
+
+/// How much a read returns after a seek. gdb always asks for a whole packet, whatever it needs.
+const FIRST_READ: usize = 8 << 10;
+/// How much each further read grows, while they follow one another.
+const GROWTH: usize = 4;
+/// What precedes the data in the reply.
+const READ_HEADER: usize = "F7fffffff;".len();
+
+#[derive(Default)]
+pub(super) struct OpenFiles {
+    files: Files,
+    /// For each handle, where its last read ended and how long that read was allowed to be.
+    reading: HashMap<u32, (u64, usize)>,
+}
+
+impl Adapter<'_, '_> {
+    fn open_files(&mut self) -> &mut OpenFiles {
+        &mut self.session.client.backend.files
+    }
+}
+
+fn protocol_errno(errno: Errno) -> HostIoErrno {
+    macro_rules! same_names {
+        ($($name:ident)*) => {
+            match errno {
+                $(Errno::$name => HostIoErrno::$name,)*
+                _ => HostIoErrno::EUNKNOWN,
+            }
+        };
+    }
+    same_names!(EPERM ENOENT EINTR EIO EBADF EACCES EFAULT EBUSY EEXIST ENODEV ENOTDIR EISDIR EINVAL
+        ENFILE EMFILE EFBIG ENOSPC ESPIPE EROFS ENOSYS ENAMETOOLONG)
+}
+
+fn failed(errno: Errno) -> HostIoError<Infallible> {
+    HostIoError::Errno(protocol_errno(errno))
+}
+
+fn protocol_stat(metadata: &Metadata) -> HostIoStat {
+    HostIoStat {
+        st_dev: metadata.dev() as u32,
+        st_ino: metadata.ino() as u32,
+        st_mode: HostIoOpenMode::from_bits_retain(metadata.mode()),
+        st_nlink: metadata.nlink() as u32,
+        st_uid: metadata.uid(),
+        st_gid: metadata.gid(),
+        st_rdev: metadata.rdev() as u32,
+        st_size: metadata.size(),
+        st_blksize: metadata.blksize(),
+        st_blocks: metadata.blocks(),
+        st_atime: metadata.atime() as u32,
+        st_mtime: metadata.mtime() as u32,
+        st_ctime: metadata.ctime() as u32,
+    }
+}
+
+impl Session<'_> {
+    /// `vFile:stat` and `vFile:lstat`, which gdbstub lacks.
+    pub(in crate::session) fn stat(&self, path: &[u8], follow: bool) -> Reply {
+        let stat = match self.client.backend.files.files.stat(path, follow) {
+            Ok(metadata) => protocol_stat(&metadata),
+            Err(errno) => return Reply::text(format!("F-1,{:x}", protocol_errno(errno) as u32)),
+        };
+        let identity = [
+            stat.st_dev,
+            stat.st_ino,
+            stat.st_mode.bits(),
+            stat.st_nlink,
+            stat.st_uid,
+            stat.st_gid,
+            stat.st_rdev,
+        ];
+        let bytes = [
+            identity.map(u32::to_be_bytes).as_flattened(),
+            [stat.st_size, stat.st_blksize, stat.st_blocks].map(u64::to_be_bytes).as_flattened(),
+            [stat.st_atime, stat.st_mtime, stat.st_ctime].map(u32::to_be_bytes).as_flattened(),
+        ]
+        .concat();
+        Reply::binary(&format!("F{:x};", bytes.len()), &bytes)
+    }
+}
+
+macro_rules! supports {
+    ($($method:ident -> $operations:ident,)*) => {
+        $(fn $method(&mut self) -> Option<$operations<'_, Self>> {
+            Some(self)
+        })*
+    };
+}
+
+impl HostIo for Adapter<'_, '_> {
+    supports! {
+        support_open -> HostIoOpenOps,
+        support_close -> HostIoCloseOps,
+        support_pread -> HostIoPreadOps,
+        support_pwrite -> HostIoPwriteOps,
+        support_fstat -> HostIoFstatOps,
+        support_unlink -> HostIoUnlinkOps,
+        support_readlink -> HostIoReadlinkOps,
+        support_setfs -> HostIoSetfsOps,
+    }
+}
+
+impl HostIoOpen for Adapter<'_, '_> {
+    fn open(
+        &mut self,
+        path: &[u8],
+        flags: HostIoOpenFlags,
+        mode: HostIoOpenMode,
+    ) -> HostIoResult<u32, Self> {
+        let meanings = [
+            (HostIoOpenFlags::O_WRONLY, OFlag::O_WRONLY),
+            (HostIoOpenFlags::O_RDWR, OFlag::O_RDWR),
+            (HostIoOpenFlags::O_APPEND, OFlag::O_APPEND),
+            (HostIoOpenFlags::O_CREAT, OFlag::O_CREAT),
+            (HostIoOpenFlags::O_TRUNC, OFlag::O_TRUNC),
+            (HostIoOpenFlags::O_EXCL, OFlag::O_EXCL),
+            (HostIoOpenFlags::O_DONT_FOLLOW_SYMLINKS, OFlag::O_NOFOLLOW),
+        ];
+        let flags = meanings
+            .into_iter()
+            .filter(|(theirs, _)| flags.contains(*theirs))
+            .map(|(_, ours)| ours)
+            .collect();
+        self.open_files().files.open(path, flags, mode.bits()).map_err(failed)
+    }
+}
+
+impl HostIoClose for Adapter<'_, '_> {
+    fn close(&mut self, handle: u32) -> HostIoResult<(), Self> {
+        self.open_files().reading.remove(&handle);
+        self.open_files().files.close(handle).map_err(failed)
+    }
+}
+
+impl HostIoPread for Adapter<'_, '_> {
+    fn pread(
+        &mut self,
+        handle: u32,
+        count: usize,
+        offset: u64,
+        buffer: &mut [u8],
+    ) -> HostIoResult<usize, Self> {
+        let room = buffer.len().min(self.session.wire.packet_size() - READ_HEADER);
+        let OpenFiles { files, reading } = self.open_files();
+        let allowance = match reading.get(&handle) {
+            Some(&(end, allowance)) if end == offset => (allowance * GROWTH).min(room),
+            _ => FIRST_READ.min(room),
+        };
+        let count =
+            files.pread(handle, &mut buffer[..count.min(allowance)], offset).map_err(failed)?;
+        let count = escaped_prefix(&buffer[..count], room);
+        reading.insert(handle, (offset.saturating_add(count as u64), allowance));
+        Ok(count)
+    }
+}
+
+impl HostIoPwrite for Adapter<'_, '_> {
+    fn pwrite(&mut self, handle: u32, offset: u64, data: &[u8]) -> HostIoResult<u64, Self> {
+        self.open_files()
+            .files
+            .pwrite(handle, data, offset)
+            .map(|count| count as u64)
+            .map_err(failed)
+    }
+}
+
+impl HostIoFstat for Adapter<'_, '_> {
+    fn fstat(&mut self, handle: u32) -> HostIoResult<HostIoStat, Self> {
+        self.open_files()
+            .files
+            .fstat(handle)
+            .map(|metadata| protocol_stat(&metadata))
+            .map_err(failed)
+    }
+}
+
+impl HostIoUnlink for Adapter<'_, '_> {
+    fn unlink(&mut self, path: &[u8]) -> HostIoResult<(), Self> {
+        self.open_files().files.unlink(path).map_err(failed)
+    }
+}
+
+impl HostIoReadlink for Adapter<'_, '_> {
+    fn readlink(&mut self, path: &[u8], buffer: &mut [u8]) -> HostIoResult<usize, Self> {
+        let target = self.open_files().files.readlink(path).map_err(failed)?;
+        buffer.get_mut(..target.len()).ok_or(failed(Errno::ENAMETOOLONG))?.copy_from_slice(&target);
+        Ok(target.len())
+    }
+}
+
+impl HostIoSetfs for Adapter<'_, '_> {
+    fn setfs(&mut self, kind: FsKind) -> HostIoResult<(), Self> {
+        let pid = match kind {
+            FsKind::Stub => None,
+            FsKind::Pid(pid) => Some(i32::try_from(pid.get()).map_err(|_| failed(Errno::EINVAL))?),
+        };
+        // A leader that has exited no longer has a root or a namespace.
+        let pid = pid.map(|pid| {
+            self.session.stub.engine.live_thread(crate::inferior::Pid(pid)).map_or(pid, |tid| tid.0)
+        });
+        self.open_files().files.set_filesystem(pid).map_err(failed)
+    }
+}

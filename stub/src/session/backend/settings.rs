@@ -1,0 +1,112 @@
+//! The settings that gdbstub parses: how to launch, and which system calls to catch.
+
+use std::convert::Infallible;
+use std::ffi::OsStr;
+use std::os::unix::ffi::OsStrExt;
+
+use gdbstub::common::Pid;
+use gdbstub::target::ext::catch_syscalls::{CatchSyscalls, SyscallNumbers};
+use gdbstub::target::ext::extended_mode::{
+    Args, AttachKind, ConfigureAslr, ConfigureAslrOps, ConfigureEnv, ConfigureEnvOps,
+    ConfigureStartupShell, ConfigureStartupShellOps, ConfigureWorkingDir, ConfigureWorkingDirOps,
+    ExtendedMode, ShouldTerminate,
+};
+use gdbstub::target::{TargetError, TargetResult};
+
+use super::target::Adapter;
+use crate::inferior::SyscallFilter;
+
+/// gdbstub offers the settings only with the rest of this trait, whose packets never reach it.
+impl ExtendedMode for Adapter<'_, '_> {
+    fn run(&mut self, _: Option<&[u8]>, _: Args) -> TargetResult<Pid, Self> {
+        Err(TargetError::NonFatal)
+    }
+
+    fn attach(&mut self, _: Pid) -> TargetResult<(), Self> {
+        Err(TargetError::NonFatal)
+    }
+
+    fn query_if_attached(&mut self, _: Pid) -> TargetResult<AttachKind, Self> {
+        Err(TargetError::NonFatal)
+    }
+
+    fn kill(&mut self, _: Option<Pid>) -> TargetResult<ShouldTerminate, Self> {
+        Err(TargetError::NonFatal)
+    }
+
+    fn restart(&mut self) -> Result<(), Infallible> {
+        Ok(())
+    }
+
+    fn support_configure_aslr(&mut self) -> Option<ConfigureAslrOps<'_, Self>> {
+        Some(self)
+    }
+
+    fn support_configure_env(&mut self) -> Option<ConfigureEnvOps<'_, Self>> {
+        Some(self)
+    }
+
+    fn support_configure_startup_shell(&mut self) -> Option<ConfigureStartupShellOps<'_, Self>> {
+        Some(self)
+    }
+
+    fn support_configure_working_dir(&mut self) -> Option<ConfigureWorkingDirOps<'_, Self>> {
+        Some(self)
+    }
+}
+
+impl ConfigureAslr for Adapter<'_, '_> {
+    /// gdbstub calls the argument `enabled`, but it is true for `QDisableRandomization:1`.
+    fn cfg_aslr(&mut self, disabled: bool) -> TargetResult<(), Self> {
+        self.session.stub.launch.fixed_addresses = disabled;
+        Ok(())
+    }
+}
+
+impl ConfigureEnv for Adapter<'_, '_> {
+    fn set_env(&mut self, key: &[u8], value: Option<&[u8]>) -> TargetResult<(), Self> {
+        let [key, value] =
+            [key, value.unwrap_or_default()].map(|text| OsStr::from_bytes(text).to_owned());
+        self.session.stub.launch.environment.insert(key, value);
+        Ok(())
+    }
+
+    fn remove_env(&mut self, key: &[u8]) -> TargetResult<(), Self> {
+        self.session.stub.launch.environment.remove(OsStr::from_bytes(key));
+        Ok(())
+    }
+
+    fn reset_env(&mut self) -> TargetResult<(), Self> {
+        self.session.stub.launch.environment = std::env::vars_os().collect();
+        Ok(())
+    }
+}
+
+impl ConfigureStartupShell for Adapter<'_, '_> {
+    fn cfg_startup_with_shell(&mut self, enabled: bool) -> TargetResult<(), Self> {
+        self.session.stub.launch.through_shell = enabled;
+        Ok(())
+    }
+}
+
+impl ConfigureWorkingDir for Adapter<'_, '_> {
+    fn cfg_working_dir(&mut self, directory: Option<&[u8]>) -> TargetResult<(), Self> {
+        self.session.stub.launch.directory = directory.map(|path| OsStr::from_bytes(path).into());
+        Ok(())
+    }
+}
+
+impl CatchSyscalls for Adapter<'_, '_> {
+    fn enable_catch_syscalls(
+        &mut self,
+        numbers: Option<SyscallNumbers<'_, u64>>,
+    ) -> TargetResult<(), Self> {
+        let filter =
+            numbers.map_or(SyscallFilter::All, |numbers| SyscallFilter::Only(numbers.collect()));
+        self.change(|engine, pid| engine.catch_syscalls(pid, filter)).map(drop)
+    }
+
+    fn disable_catch_syscalls(&mut self) -> TargetResult<(), Self> {
+        self.change(|engine, pid| engine.catch_syscalls(pid, SyscallFilter::None)).map(drop)
+    }
+}

@@ -1,0 +1,98 @@
+//! Looking at a trace frame as if it were the stopped program.
+
+use std::fmt::Write;
+use std::ops::Range;
+
+use ferrule_protocol::encoding::hex;
+use ferrule_protocol::reply::Reply;
+use ferrule_protocol::request::trace::FrameQuery;
+
+use super::{Failure, Outcome, Session};
+use crate::inferior::Error;
+use crate::inferior::trace::Frame;
+
+impl Session<'_> {
+    pub(super) fn frame(&self) -> Option<&Frame> {
+        self.stub.engine.tracer.buffer.frames().get(self.client.frame?)
+    }
+
+    pub(super) fn require_live_program(&self) -> Outcome<()> {
+        self.frame().map_or(Ok(()), |_| Err(Failure::Refused("a trace frame cannot be changed")))
+    }
+
+    /// Selects the frame that a query finds. A search begins after the selected one.
+    pub(super) fn select_frame(&mut self, query: &FrameQuery) -> Reply {
+        let frames = self.stub.engine.tracer.buffer.frames();
+        let next = self.client.frame.map_or(0, |selected| selected + 1);
+        let search = |wanted: &dyn Fn(&Frame) -> bool| {
+            (next..frames.len()).find(|&index| wanted(&frames[index]))
+        };
+        let found = match query {
+            FrameQuery::None => {
+                self.client.frame = None;
+                return Reply::ok();
+            }
+            FrameQuery::Number(number) => Some(*number).filter(|&number| number < frames.len()),
+            FrameQuery::Tracepoint(number) => search(&|frame| frame.tracepoint == *number),
+            FrameQuery::Inside(range) => search(&|frame| range.contains(&frame.pc)),
+            FrameQuery::Outside(range) => search(&|frame| !range.contains(&frame.pc)),
+        };
+        let Some(index) = found else { return Reply::text("F-1") };
+        self.client.frame = found;
+        Reply::text(format!("F{index:x}T{:x}", frames[index].tracepoint))
+    }
+
+    /// Registers of the selected frame in hex, with `x` for what was not collected. The pc is always known.
+    pub(super) fn frame_registers(&mut self, numbers: Range<usize>) -> Outcome {
+        let layout = self.stub.engine.layout(self.tid()?)?;
+        let frame = self.frame().ok_or(Failure::Refused("no trace frame is selected"))?;
+        layout
+            .registers()
+            .get(numbers.clone())
+            .ok_or(Error::from(ferrule_arch::RegisterError::Unknown))?;
+        let (mut text, mut offset) = (String::new(), 0);
+        for (number, register) in layout.registers().iter().enumerate().take(numbers.end) {
+            let value =
+                frame.registers.as_ref().and_then(|all| all.get(offset..offset + register.size));
+            offset += register.size;
+            text += &match value {
+                _ if number < numbers.start => continue,
+                Some(value) => hex(value),
+                None if number == layout.pc_number() => hex(&frame.pc.to_le_bytes()),
+                None => "xx".repeat(register.size),
+            };
+        }
+        Ok(Reply::text(text))
+    }
+
+    pub(super) fn read_frame_memory(
+        &self,
+        frame: &Frame,
+        address: u64,
+        buffer: &mut [u8],
+    ) -> Outcome<usize> {
+        if let Some(collected) = frame.memory_at(address) {
+            let count = collected.len().min(buffer.len());
+            buffer[..count].copy_from_slice(&collected[..count]);
+            return Ok(count);
+        }
+        let engine = &self.stub.engine;
+        let constant = engine.tracer.read_only.iter().find(|range| range.contains(&address));
+        let count =
+            buffer.len().min((constant.ok_or(Error::Memory(address))?.end - address) as usize);
+        Ok(engine.read_memory(self.pid()?, address, &mut buffer[..count])?)
+    }
+
+    /// The `traceframe-info` object.
+    pub(super) fn frame_contents(&self) -> Outcome<String> {
+        let frame = self.frame().ok_or(Failure::Refused("no trace frame is selected"))?;
+        let mut xml = String::from("<traceframe-info>");
+        for (start, bytes) in &frame.memory {
+            let _ = write!(xml, r#"<memory start="{start:#x}" length="{:#x}"/>"#, bytes.len());
+        }
+        for (number, _) in &frame.variables {
+            let _ = write!(xml, r#"<tvar id="{number}"/>"#);
+        }
+        Ok(xml + "</traceframe-info>")
+    }
+}

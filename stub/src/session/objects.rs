@@ -1,0 +1,116 @@
+//! qXfer objects. One is made when its start is asked for, and then paged from a copy.
+
+use std::fmt::Write;
+
+use ferrule_protocol::ThreadPattern;
+use ferrule_protocol::reply::Reply;
+
+use super::{Failure, Outcome, Session};
+use crate::host::{self, xml::escape};
+use crate::inferior::{Library, Pid, Tid};
+
+#[derive(Default)]
+pub(super) struct Cache {
+    /// The object's name and annex.
+    key: (Vec<u8>, Vec<u8>),
+    bytes: Vec<u8>,
+}
+
+impl Session<'_> {
+    pub(super) fn read_object(
+        &mut self,
+        name: &[u8],
+        annex: &[u8],
+        offset: u64,
+        length: u64,
+    ) -> Outcome {
+        let key = (name.to_vec(), annex.to_vec());
+        // gdb reads a siginfo field by field, from any offset and any thread.
+        if offset == 0 || key != self.client.object.key || name == b"siginfo" {
+            let Some(bytes) = self.make_object(name, annex)? else {
+                return Ok(Reply::unsupported());
+            };
+            self.client.object = Cache { key, bytes };
+        }
+        Ok(Reply::page(&self.client.object.bytes, offset, length, self.wire.packet_size() - 1))
+    }
+
+    fn make_object(&mut self, name: &[u8], annex: &[u8]) -> Outcome<Option<Vec<u8>>> {
+        const BAD_ANNEX: Failure = Failure::Refused("that object has no such annex");
+        Ok(Some(match (name, annex) {
+            (b"features", b"target.xml") => {
+                let thread =
+                    self.find_thread(ThreadPattern::default()).ok_or(Failure::NoProcess)?;
+                self.stub.engine.fresh_layout(Tid(thread.tid))?.target_xml().into()
+            }
+            (b"auxv", b"") => self.stub.engine.auxv(self.pid()?)?,
+            (b"exec-file", b"") => self.stub.engine.executable(self.pid()?)?,
+            (b"exec-file", _) => {
+                let pid = hex_number(annex).and_then(|pid| pid.try_into().ok()).ok_or(BAD_ANNEX)?;
+                self.stub.engine.executable(Pid(pid))?
+            }
+            (b"libraries-svr4", _) => self.library_list(annex)?.into(),
+            (b"threads", b"") => self.thread_list().into(),
+            (b"siginfo", b"") => self.stub.engine.siginfo(self.tid()?)?.into(),
+            (b"osdata", _) => host::osdata(annex).ok_or(BAD_ANNEX)?.into(),
+            (b"traceframe-info", b"") => self.frame_contents()?.into(),
+            (b"features" | b"auxv" | b"threads" | b"siginfo" | b"traceframe-info", _) => {
+                return Err(BAD_ANNEX);
+            }
+            _ => return Ok(None),
+        }))
+    }
+
+    /// The annex may ask for only the libraries from `start` on, which gdb knows to be new.
+    fn library_list(&mut self, annex: &[u8]) -> Outcome<String> {
+        let argument = |name: &str| {
+            let mut arguments = annex.split(|&byte| byte == b';');
+            arguments
+                .find_map(|argument| hex_number(argument.strip_prefix(name.as_bytes())?))
+                .unwrap_or(0)
+        };
+        let (pid, engine) = (self.pid()?, &mut self.stub.engine);
+        let mut xml = String::from(r#"<library-list-svr4 version="1.0""#);
+        let libraries = match argument("start=") {
+            0 => {
+                let mut all = engine.libraries(pid)?;
+                if !all.is_empty() {
+                    let _ = write!(xml, r#" main-lm="{:#x}""#, all.remove(0).link_map);
+                }
+                all
+            }
+            start => engine.libraries_from(pid, argument("lmid="), start, argument("prev="))?,
+        };
+        xml.push('>');
+        for Library { name, link_map, bias, dynamic, namespace } in
+            libraries.iter().filter(|lib| !lib.name.is_empty())
+        {
+            let name = escape(name);
+            let _ = write!(
+                xml,
+                r#"<library name="{name}" lm="{link_map:#x}" l_addr="{bias:#x}" l_ld="{dynamic:#x}" lmid="{namespace:#x}"/>"#
+            );
+        }
+        Ok(xml + "</library-list-svr4>")
+    }
+
+    fn thread_list(&mut self) -> String {
+        let mut xml = String::from("<threads>");
+        for thread in self.matching_threads(ThreadPattern::default()) {
+            let _ =
+                write!(xml, r#"<thread id="{}""#, thread.encode(self.client.features.multiprocess));
+            let details = self.stub.engine.details(Tid(thread.tid));
+            details.core.inspect(|core| _ = write!(xml, r#" core="{core}""#));
+            details.name.inspect(|name| _ = write!(xml, r#" name="{}""#, escape(name)));
+            details
+                .handle
+                .inspect(|handle| _ = write!(xml, r#" handle="{:016x}""#, handle.swap_bytes()));
+            xml.push_str("/>");
+        }
+        xml + "</threads>"
+    }
+}
+
+fn hex_number(text: &[u8]) -> Option<u64> {
+    u64::from_str_radix(str::from_utf8(text).ok()?, 16).ok()
+}

@@ -1,0 +1,154 @@
+//! What outlives each client: the engine, the launch settings and the program's terminal.
+
+use std::io::Write;
+use std::os::unix::ffi::OsStrExt;
+
+use super::console::Console;
+use super::foreground::Foreground;
+use crate::cli::{Config, Start};
+use crate::host;
+use crate::inferior::{self, Arguments, Engine, Event, Exit, Launch, LaunchError, Pid, Report};
+use crate::logging::say;
+use crate::sys::spawn::Streams;
+use crate::transport::Listener;
+
+pub(crate) struct Stub {
+    pub(crate) config: Config,
+    pub(crate) engine: Engine,
+    pub(crate) console: Console,
+    /// The stub stays when its programs have gone, as `--multi` or a client has asked.
+    pub(crate) extended: bool,
+    pub(super) launch: Launch,
+    foreground: Foreground,
+    /// Standard input and output are the link, so nothing else may use them.
+    stdio_is_link: bool,
+}
+
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+pub(crate) struct AttachError(String);
+
+impl Stub {
+    pub(crate) fn new(config: Config, listener: &Listener) -> anyhow::Result<Self> {
+        let (program, words) = match &config.start {
+            Start::Launch { program, args } => (Some(program.clone()), &args[..]),
+            _ => (None, &[][..]),
+        };
+        let words: Vec<Vec<u8>> = words.iter().map(|word| word.as_bytes().to_vec()).collect();
+        let launch = Launch {
+            program,
+            arguments: if config.escape_args {
+                Arguments::Exact(words)
+            } else {
+                Arguments::unescaped(&words)
+            },
+            wrapper: config.wrapper.clone(),
+            environment: std::env::vars_os().collect(),
+            directory: None,
+            fixed_addresses: config.disable_randomization,
+            through_shell: config.startup_with_shell,
+        };
+        let console = match config.forward_output || listener.is_own_terminal() {
+            true => Console::open()
+                .map_err(|error| anyhow::anyhow!("Cannot open a pty for the program: {error}"))?,
+            false => Console::default(),
+        };
+        Ok(Self {
+            engine: Engine::default(),
+            console,
+            extended: config.multi,
+            launch,
+            foreground: Foreground::default(),
+            stdio_is_link: listener.uses_stdio() || listener.is_own_terminal(),
+            config,
+        })
+    }
+
+    pub(crate) fn launch(&mut self) -> Result<Pid, LaunchError> {
+        let streams = match self.console.terminal() {
+            Some(terminal) => Streams::Terminal(terminal),
+            None if self.stdio_is_link => Streams::AwayFromStdio,
+            None => Streams::Inherited,
+        };
+        let shares_terminal = matches!(streams, Streams::Inherited);
+        let pid = self.engine.launch(&self.launch, streams)?;
+        self.foreground.program = shares_terminal.then_some(pid);
+        say!(
+            "Process {} created; pid = {pid}",
+            self.launch.program.as_deref().unwrap_or_default().display()
+        );
+        Ok(pid)
+    }
+
+    pub(crate) fn attach(&mut self, pid: i32) -> Result<Pid, AttachError> {
+        let pid = self.engine.attach(pid).map_err(|error| match error {
+            inferior::Error::System(errno) => AttachError(host::explain_attach_failure(pid, errno)),
+            other => AttachError(format!("Cannot attach to process {pid}: {other}")),
+        })?;
+        say!("Attached; pid = {pid}");
+        Ok(pid)
+    }
+
+    /// Whether the stub has nothing left to serve.
+    pub(crate) fn is_done(&self) -> bool {
+        !self.extended && !self.engine.has_processes()
+    }
+
+    /// Lets the launched program read the terminal and take its Ctrl-C.
+    pub(crate) fn lend_terminal(&mut self) {
+        self.foreground.lend();
+    }
+
+    pub(crate) fn client_left(&mut self) {
+        self.foreground.reclaim();
+        self.engine.forget_client();
+    }
+
+    pub(crate) fn release_all(&mut self) {
+        self.engine.welcome_client();
+        for pid in self.engine.processes().collect::<Vec<_>>() {
+            say!("No client came. Detaching from process {pid}");
+            let _ = self.engine.release(pid);
+        }
+    }
+
+    /// Keeps running programs going while no client is connected.
+    pub(crate) fn work_unattended(&mut self) {
+        self.engine.advance();
+        while let Some(report) = self.engine.take_report() {
+            self.note_exit(&report);
+            if self.engine.process_of(report.tid).is_some() {
+                let _ = self.engine.run_unattended(report.pid);
+            }
+        }
+        self.print_command_output();
+    }
+
+    pub(super) fn note_exit(&mut self, report: &Report) {
+        match report.event {
+            Event::Exited(Exit::Code(code)) => say!("\nChild exited with status {code}"),
+            Event::Exited(Exit::Signal(signal)) => {
+                say!("\nChild terminated with signal = {:#x}", signal.number())
+            }
+            _ => return,
+        }
+        if self.foreground.program == Some(report.pid) {
+            self.foreground.reclaim();
+        }
+    }
+
+    /// Sends what `dprintf` has printed to where the program's own output goes.
+    pub(super) fn print_command_output(&mut self) {
+        let text = std::mem::take(&mut self.engine.printed);
+        if text.is_empty() {
+            return;
+        }
+        if self.console.terminal().is_some() {
+            self.console.append(&text);
+        } else if self.stdio_is_link {
+            let _ = std::io::stderr().write_all(&text);
+        } else {
+            let _ = std::io::stdout().write_all(&text).and_then(|()| std::io::stdout().flush());
+        }
+    }
+}
