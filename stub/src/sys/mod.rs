@@ -5,7 +5,6 @@ pub(crate) mod calendar;
 pub(crate) mod child;
 pub(crate) mod ptrace;
 pub(crate) mod reactor;
-pub(crate) mod reactor;
 pub(crate) mod signal_text;
 pub(crate) mod spawn;
 pub(crate) mod tty;
