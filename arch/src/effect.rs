@@ -121,6 +121,10 @@ fn outputs(name: &str, args: [u64; 6], abi: &Abi) -> Option<Vec<(usize, u64)>> {
 
         "nanosleep" | "clock_gettime" | "clock_getres" => vec![(1, TIMESPEC)],
         "clock_nanosleep" => vec![(3, TIMESPEC)],
+        // It goes on with a poll, a sleep or a futex wait, whose arguments are still in place.
+        "restart_syscall" => {
+            vec![(0, if args[1] < 1 << 20 { args[1] * 8 } else { 0 }), (1, TIMESPEC), (3, TIMESPEC)]
+        }
         "gettimeofday" => vec![(0, TIMESPEC), (1, 2 * INT)],
         "time" => vec![(0, LONG)],
         "times" => vec![(0, 4 * LONG)],

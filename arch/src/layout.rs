@@ -121,6 +121,12 @@ impl Layout {
         self.general_count
     }
 
+    /// How many leading registers gdb assumes when it reads no target description.
+    pub fn assumed_count(&self) -> usize {
+        let last = self.registers.iter().position(|register| register.name == "gs_base");
+        last.map_or(self.general_count, |last| last + 1)
+    }
+
     /// The registers that a client needs at every stop.
     pub fn expedited(&self) -> &[usize] {
         &self.expedited

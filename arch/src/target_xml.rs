@@ -1,4 +1,5 @@
-//! The target description. It has no white space to spare, because it crosses slow serial lines.
+//! The target description. It has little white space, because it crosses slow serial lines. It
+//! does have line breaks: gdb copies it into trace files, and cannot read back a line of 1,000 bytes.
 
 use crate::Register;
 
@@ -8,7 +9,7 @@ pub struct Types(String);
 
 impl Types {
     pub fn vector(&mut self, id: &str, element: &str, count: usize) {
-        self.0 += &format!(r#"<vector id="{id}" type="{element}" count="{count}"/>"#);
+        self.0 += &format!("<vector id=\"{id}\" type=\"{element}\" count=\"{count}\"/>\n");
     }
 
     /// `fields` are names with their types.
@@ -17,7 +18,7 @@ impl Types {
         for (name, type_name) in fields {
             self.0 += &format!(r#"<field name="{name}" type="{}"/>"#, type_name.as_ref());
         }
-        self.0 += "</union>";
+        self.0 += "</union>\n";
     }
 
     /// A 32-bit word of flags. `bits` names each bit from bit 0 up, with `-` for one that has no
@@ -33,7 +34,7 @@ impl Types {
             }
             start = end + 1;
         }
-        self.0 += "</flags>";
+        self.0 += "</flags>\n";
     }
 }
 
@@ -60,7 +61,7 @@ pub fn render(architecture: &str, features: &[Feature], registers: &[Register]) 
             if !register.attributes.is_empty() {
                 xml += &format!(" {}", register.attributes);
             }
-            xml += "/>";
+            xml += "/>\n";
         }
         xml += "</feature>";
     }

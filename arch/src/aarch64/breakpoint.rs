@@ -10,6 +10,8 @@ pub const PC_ADVANCE: u64 = 0;
 pub const ALIGNMENT: u64 = 4;
 /// `svc #0`.
 pub const SYSCALL: &[u8] = &0xd400_0001_u32.to_le_bytes();
+/// Whether the debug registers can watch for reads alone.
+pub const WATCHES_READS: bool = true;
 pub const WATCH_STOPS_BEFORE_ACCESS: bool = true;
 
 /// Whether a SIGTRAP with this code comes from [`TRAP`].

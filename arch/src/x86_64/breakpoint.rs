@@ -10,6 +10,8 @@ pub const PC_ADVANCE: u64 = 1;
 pub const ALIGNMENT: u64 = 1;
 /// `syscall`.
 pub const SYSCALL: &[u8] = &[0x0f, 0x05];
+/// Whether the debug registers can watch for reads alone.
+pub const WATCHES_READS: bool = false;
 pub const WATCH_STOPS_BEFORE_ACCESS: bool = false;
 
 /// Whether a SIGTRAP with this code comes from [`TRAP`].

@@ -56,6 +56,8 @@ pub(crate) fn layout(area: &vector::Area) -> Layout {
     }
     // gdb rejects a description whose core feature lacks the x87 registers.
     area.describe_x87(&mut builder);
+    // Up to gs_base the order is the one that gdb assumes without a description.
+    area.describe_sse(&mut builder);
 
     builder.set(General::NOTE, General::SIZE);
     builder.feature("i386.linux", Types::default());
@@ -64,7 +66,7 @@ pub(crate) fn layout(area: &vector::Area) -> Layout {
     builder.add("fs_base", 8, "", Place::word(FsBase as usize));
     builder.add("gs_base", 8, "", Place::word(GsBase as usize));
 
-    area.describe_vectors(&mut builder);
+    area.describe_extensions(&mut builder);
     builder.finish(&["rip", "rsp", "rbp"])
 }
 

@@ -171,7 +171,7 @@ impl Area {
         }
     }
 
-    pub fn describe_vectors(&self, builder: &mut Builder) {
+    pub fn describe_sse(&self, builder: &mut Builder) {
         builder.set(self.note, self.size);
         let mut types = xmm_types();
         types.flags("i386_mxcsr", MXCSR_BITS);
@@ -181,7 +181,10 @@ impl Area {
         }
         let mxcsr = Place::Xsave(Field { component: SSE, offset: MXCSR, width: 4 });
         builder.add("mxcsr", 4, "i386_mxcsr", mxcsr).attributes = r#"group="vector""#;
+    }
 
+    pub fn describe_extensions(&self, builder: &mut Builder) {
+        builder.set(self.note, self.size);
         if let Some(avx) = self.avx {
             builder.feature("i386.avx", Types::default());
             for index in 0..16 {

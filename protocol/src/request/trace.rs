@@ -38,7 +38,7 @@ pub enum FrameQuery {
     /// Back to the live program.
     None,
     Number(usize),
-    Tracepoint(u16),
+    Tracepoint(u64),
     Inside(RangeInclusive<u64>),
     Outside(RangeInclusive<u64>),
 }

@@ -7,7 +7,7 @@ use nix::sys::ptrace::{Options, seize};
 
 use super::memory::Memory;
 use super::process::{Process, Space, status_field};
-use super::{Engine, Error, Pid, Result, Tid};
+use super::{Engine, Error, Event, Pid, Result, Tid};
 
 /// The events that every traced thread stops for.
 pub(super) const OPTIONS: Options = Options::PTRACE_O_TRACECLONE
@@ -89,7 +89,11 @@ impl Engine {
             recounts += 1;
         }
         for tid in self.process(pid)?.threads.clone() {
-            self.hold(tid, None)?;
+            // The leader's stop is the one that the client is shown, with any signal that it was taking.
+            let shown =
+                |event: &mut Event| tid == pid.leader() && matches!(event, Event::Signal(_));
+            let signal = self.thread_mut(tid)?.event.take_if(shown);
+            self.hold(tid, signal)?;
         }
         Ok(())
     }

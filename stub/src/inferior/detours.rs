@@ -6,9 +6,9 @@
 use std::collections::{BTreeMap, HashMap};
 use std::ops::Range;
 
+use ferrule_arch::native;
 use ferrule_arch::native::breakpoint::{PC_ADVANCE, TRAP, is_trap_code};
 use ferrule_arch::native::codegen::{self, Detour, Position, Request};
-use ferrule_arch::native::instructions::MAX_LENGTH;
 use ferrule_protocol::agent::Program;
 
 use super::memory::Memory;
@@ -17,6 +17,9 @@ use super::signals::{SignalInfo, has_disposition};
 use super::thread::Visit;
 use super::{Engine, Error, Pid, Result, Signal, SignalSet, Tid};
 use crate::sys::ptrace;
+
+/// How much code from a site on it takes to judge whether its instruction can be moved.
+const CODE_AHEAD: usize = 128;
 
 /// What a detour was made from. It serves again after gdb removes and inserts its breakpoint.
 #[derive(Clone, PartialEq)]
@@ -120,7 +123,7 @@ impl Engine {
         let pid = self.thread(tid).ok()?.pid;
         let at = self.detour(tid, site, conditions)?;
         let space = self.space(pid).ok()?;
-        let jump = codegen::jump(site, &space.memory.read_some(site, 2 * MAX_LENGTH), at)?;
+        let jump = codegen::jump(site, &space.memory.read_some(site, CODE_AHEAD), at)?;
         // A short jump borrows the bytes after it, so no other patch may lie there.
         let crowded = space.sites.range(site + 1..site + jump.span as u64).next().is_some();
         if space.sites.get(&site)?.jump.is_none() && !crowded {
@@ -170,7 +173,7 @@ impl Engine {
         }
         let pid = self.thread(tid).ok()?.pid;
         let space = self.space_mut(pid).ok()?;
-        let recipe = Recipe { code: space.memory.read_some(site, 2 * MAX_LENGTH), conditions };
+        let recipe = Recipe { code: space.memory.read_some(site, CODE_AHEAD), conditions };
         if let Some((_, outcome)) =
             slot(&mut space.detours, site, &recipe).as_ref().filter(|(old, _)| *old == recipe)
         {
@@ -210,6 +213,11 @@ impl Engine {
         }
         if self.is_go_program(pid) {
             return Err(Error::Refused("a goroutine's stack may have no room to spare"));
+        }
+        if native::has_memory_tags(self.auxv_value(pid, nix::libc::AT_HWCAP2))
+            && !self.tagged_ranges(pid)?.is_empty()
+        {
+            return Err(Error::Refused("a condition's reads could fail the program's tag checks"));
         }
         // A fault in a thread that blocks SIGSEGV makes the kernel discard the program's handler.
         if has_disposition(tid, Signal::SEGV) {

@@ -57,14 +57,21 @@ impl Engine {
     /// Whether the address lies in a mapping that has memory tags.
     pub(crate) fn is_tagged(&self, pid: Pid, address: u64) -> Result<bool> {
         let address = ferrule_arch::native::untag(address);
+        Ok(self.tagged_ranges(pid)?.iter().any(|range| range.contains(&address)))
+    }
+
+    pub(super) fn tagged_ranges(&self, pid: Pid) -> Result<Vec<Range<u64>>> {
         let text = std::fs::read(self.live_thread(pid)?.proc("smaps"))?;
-        let lines = text.split(|&byte| byte == b'\n');
-        let flags = lines
-            .skip_while(|line| {
-                !Mapping::parse(line).is_some_and(|map| map.range.contains(&address))
-            })
-            .find(|line| line.starts_with(b"VmFlags:"));
-        Ok(flags.is_some_and(|flags| flags.split(|&byte| byte == b' ').any(|flag| flag == b"mt")))
+        let (mut ranges, mut current) = (Vec::new(), None);
+        for line in text.split(|&byte| byte == b'\n') {
+            current = Mapping::parse(line).map(|mapping| mapping.range).or(current);
+            if line.starts_with(b"VmFlags:")
+                && line.split(|&byte| byte == b' ').any(|flag| flag == b"mt")
+            {
+                ranges.extend(current.take());
+            }
+        }
+        Ok(ranges)
     }
 }
 

@@ -61,6 +61,7 @@ impl Engine {
         }
         if self.interrupt_wanted && self.is_attended(self.thread(tid)?) {
             self.interrupt_wanted = false;
+            self.thread_mut(tid)?.info = None;
             return self.raise(tid, Event::Interrupted);
         }
         if stop == Stop::Group && self.process(pid)?.job_control == JobControl::Obeyed {

@@ -123,8 +123,17 @@ impl Engine {
 
     pub(crate) fn siginfo(&self, tid: Tid) -> Result<[u8; SIGINFO_SIZE]> {
         let thread = self.thread(tid)?;
-        thread.stop().ok_or(Error::Running)?;
-        thread.info.map_or_else(|| SignalInfo::of(tid), Ok).map(|info| info.0)
+        let pretended = match (thread.stop().ok_or(Error::Running)?, thread.info, &thread.reported)
+        {
+            (_, Some(info), _) => return Ok(info.0),
+            // No signal stopped it. Scripts expect the ones that other debuggers stop a thread with.
+            (_, _, Some(Event::Interrupted)) => libc::SIGINT,
+            (Stop::Plain | Stop::Group, _, None | Some(Event::Stopped)) => libc::SIGSTOP,
+            _ => return Ok(SignalInfo::of(tid)?.0),
+        };
+        let mut info = [0; SIGINFO_SIZE];
+        info[..4].copy_from_slice(&pretended.to_ne_bytes());
+        Ok(info)
     }
 
     /// Changes the siginfo that the thread's signal will be delivered with.

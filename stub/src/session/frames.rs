@@ -33,7 +33,9 @@ impl Session<'_> {
                 return Reply::ok();
             }
             FrameQuery::Number(number) => Some(*number).filter(|&number| number < frames.len()),
-            FrameQuery::Tracepoint(number) => search(&|frame| frame.tracepoint == *number),
+            FrameQuery::Tracepoint(number) => {
+                search(&|frame| u64::from(frame.tracepoint) == *number)
+            }
             FrameQuery::Inside(range) => search(&|frame| range.contains(&frame.pc)),
             FrameQuery::Outside(range) => search(&|frame| !range.contains(&frame.pc)),
         };

@@ -14,6 +14,8 @@ pub(super) struct Cache {
     /// The object's name and annex.
     key: (Vec<u8>, Vec<u8>),
     bytes: Vec<u8>,
+    /// The client has read the target description.
+    pub(super) described: bool,
 }
 
 impl Session<'_> {
@@ -30,7 +32,8 @@ impl Session<'_> {
             let Some(bytes) = self.make_object(name, annex)? else {
                 return Ok(Reply::unsupported());
             };
-            self.client.object = Cache { key, bytes };
+            let described = self.client.object.described || name == b"features";
+            self.client.object = Cache { key, bytes, described };
         }
         Ok(Reply::page(&self.client.object.bytes, offset, length, self.wire.packet_size() - 1))
     }

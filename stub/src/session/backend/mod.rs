@@ -11,6 +11,7 @@ mod target;
 use std::convert::Infallible;
 
 use ferrule_arch::Layout;
+use ferrule_arch::native::breakpoint::WATCHES_READS;
 use ferrule_protocol::Malformed;
 use ferrule_protocol::encoding::{checksum, hex, push_hex};
 use ferrule_protocol::reply::Reply;
@@ -68,6 +69,8 @@ impl Session<'_> {
                     tail,
                 );
             }
+            // With "unsupported", gdb uses an access watchpoint and tells reads from writes itself.
+            Backend::Insert { kind: 3, .. } if !WATCHES_READS => return Ok(Reply::unsupported()),
             Backend::Insert { kind, address, length, tail: given } => {
                 tail = given;
                 format!("Z{kind},{address:x},{length:x}")
@@ -95,7 +98,11 @@ impl Session<'_> {
 
     /// How many registers the reply to `g` holds. The client fetches the others when it wants them.
     pub(super) fn block_register_count(&self, layout: &Layout) -> usize {
-        if self.wire.is_serial() { layout.general_count() } else { layout.registers().len() }
+        match self.client.object.described {
+            _ if self.wire.is_serial() => layout.general_count(),
+            true => layout.registers().len(),
+            false => layout.assumed_count(),
+        }
     }
 
     /// `room` is how many bytes of data the reply may need.
