@@ -164,6 +164,12 @@ impl Engine {
         Some(Report { pid: thread.pid, tid, event })
     }
 
+    /// Has a held thread make its [`Self::last_report`] as a new one.
+    pub(crate) fn report_again(&mut self, Report { tid, event, .. }: Report) -> Result<()> {
+        self.order(tid, Order::Stop, None)?;
+        self.raise(tid, event)
+    }
+
     /// Says whether a waiting event still matters, and disposes of it if not.
     fn review_event(&mut self, tid: Tid) -> Result<bool> {
         let thread = self.thread(tid)?;

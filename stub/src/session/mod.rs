@@ -21,7 +21,7 @@ use std::collections::VecDeque;
 
 use ferrule_protocol::link::Incoming;
 use ferrule_protocol::reply::{ErrorStyle, Reply};
-use ferrule_protocol::request::Request;
+use ferrule_protocol::request::{Control, Request};
 use ferrule_protocol::{Malformed, ThreadId, ThreadPattern};
 pub(crate) use stub::Stub;
 use tokio::time::Instant;
@@ -77,6 +77,8 @@ pub(crate) struct Session<'a> {
 struct Client {
     features: Features,
     mode: Mode,
+    /// An old gdb is taking the first stop of a non-stop session, and cannot bear another yet.
+    connecting: bool,
     /// The thread that registers come from, and whose process memory comes from. It may have exited.
     selected: Option<ThreadId>,
     /// The threads that `c` and `s` resume.
@@ -186,6 +188,12 @@ impl<'a> Session<'a> {
         if !self.client.features.welcomed {
             self.welcome();
         }
+        self.client.connecting &= matches!(
+            request,
+            Request::Control(
+                Control::NextStop | Control::PassSignals(_) | Control::ProgramSignals(_)
+            )
+        );
         match request {
             Request::Control(request) => self.control(request),
             Request::Query(request) => self.query(request),

@@ -56,10 +56,18 @@ impl Session<'_> {
     pub(super) fn status(&mut self) -> Reply {
         if let Mode::NonStop { .. } = self.client.mode {
             let threads = self.matching_threads(ThreadPattern::default());
-            let backlog = threads
+            let mut backlog: VecDeque<Report> = threads
                 .iter()
                 .filter_map(|thread| self.stub.engine.last_report(Tid(thread.tid)))
                 .collect();
+            if self.client.features.old_gdb {
+                // gdb 13 fails an assertion if it finds a second stop while it connects. The
+                // others reach it as notifications, once it has moved on to other requests.
+                self.client.connecting = true;
+                for report in backlog.drain(backlog.len().min(1)..) {
+                    let _ = self.stub.engine.report_again(report);
+                }
+            }
             self.client.mode = Mode::NonStop { unacknowledged: None, backlog };
             return self.next_stop();
         }
