@@ -10,6 +10,7 @@ import pytest
 
 from .cable import Cable
 from .gdb import Gdb
+from .lldb import VERSIONS, Lldb
 from .noise import Noise
 from .process import Process
 from .programs import Programs
@@ -115,6 +116,24 @@ def debug(
         if to:
             gdb.run_to(to)
         return gdb
+
+    return start
+
+
+@pytest.fixture(params=VERSIONS, ids=lambda version: f"lldb{version}")
+def new_lldb(target: Target, request: pytest.FixtureRequest) -> Callable[..., Lldb]:
+    """Starts each version of lldb in turn, reads `program` into it, and connects it to `stub`."""
+
+    def start(program: Path | None = None, stub: Stub | None = None) -> Lldb:
+        lldb = Lldb(request.param, target)
+        if target.is_vm:
+            lldb(f"platform select remote-linux --sysroot {target.sysroot}")
+        if program:
+            lldb(f"target create {program}", "Current executable set")
+        if stub:
+            lldb.stub = stub
+            lldb.resume(f"gdb-remote {stub.address}", "stop reason")
+        return lldb
 
     return start
 

@@ -2,12 +2,14 @@
 
 mod control;
 mod data;
+mod lldb;
 mod query;
 mod threads;
 pub mod trace;
 
 pub use control::{Action, Control, Motion};
 pub use data::{Backend, BreakpointTail, Data};
+pub use lldb::Lldb;
 pub use query::Query;
 pub use threads::Threads;
 

@@ -29,6 +29,7 @@ mod registers;
 mod release;
 mod reports;
 mod resume;
+mod scratch;
 mod shell;
 mod signals;
 mod step;

@@ -20,10 +20,7 @@ impl Session<'_> {
     pub(super) fn data(&mut self, request: Data) -> Outcome {
         Ok(match request {
             Data::ReadBinary { address, length } => {
-                let room = self.wire.packet_size() - 1;
-                let mut bytes = vec![0; room.min(length as usize)];
-                let count = self.read_memory(address, &mut bytes)?;
-                Reply::binary("b", &bytes[..escaped_prefix(&bytes[..count], room)])
+                Reply::binary("b", &self.read_for_packet(address, length)?)
             }
             Data::WriteBinary { address, bytes } => {
                 self.write_memory(address, &bytes).map(|()| Reply::ok())?
@@ -71,6 +68,15 @@ impl Session<'_> {
             Data::WriteObject { .. } => Reply::unsupported(),
             Data::Stat { path, follow } => self.stat(&path, follow),
         })
+    }
+
+    /// Reads as much as fits in a binary reply.
+    pub(super) fn read_for_packet(&self, address: u64, length: u64) -> Outcome<Vec<u8>> {
+        let room = self.wire.packet_size() - 1;
+        let mut bytes = vec![0; room.min(length as usize)];
+        let count = self.read_memory(address, &mut bytes)?;
+        bytes.truncate(escaped_prefix(&bytes[..count], room));
+        Ok(bytes)
     }
 
     /// Reads from the selected trace frame or the live program, and says how many bytes there were.

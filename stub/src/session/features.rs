@@ -124,6 +124,7 @@ impl Session<'_> {
         if !self.wire.is_serial() {
             ours.push("QStartNoAckMode+".into());
         }
+        ours.extend(self.greet_lldb(theirs));
         Reply::text(ours.join(";"))
     }
 }

@@ -7,6 +7,7 @@ mod data;
 mod features;
 mod foreground;
 mod frames;
+mod lldb;
 mod monitor;
 mod objects;
 mod resume;
@@ -76,6 +77,7 @@ pub(crate) struct Session<'a> {
 #[derive(Default)]
 struct Client {
     features: Features,
+    lldb: lldb::State,
     mode: Mode,
     /// An old gdb is taking the first stop of a non-stop session, and cannot bear another yet.
     connecting: bool,
@@ -164,6 +166,7 @@ impl<'a> Session<'a> {
 
     fn serve(&mut self, incoming: Incoming) {
         let (outcome, body) = match incoming {
+            Incoming::Interrupt if self.speaks_lldb() => return self.lldb_interrupt(),
             Incoming::Interrupt => return self.stub.engine.interrupt(),
             Incoming::Oversized => {
                 (Err(Failure::Refused("the packet is larger than PacketSize")), Vec::new())
@@ -184,7 +187,13 @@ impl<'a> Session<'a> {
 
     /// `None` means that no reply is due, or none yet.
     fn route(&mut self, body: &[u8]) -> Outcome<Option<Reply>> {
-        let request = Request::parse(body)?;
+        match self.speaks_lldb() {
+            true => self.route_lldb(body),
+            false => self.dispatch(Request::parse(body)?, body),
+        }
+    }
+
+    fn dispatch(&mut self, request: Request, body: &[u8]) -> Outcome<Option<Reply>> {
         if !self.client.features.welcomed {
             self.welcome();
         }
@@ -206,6 +215,9 @@ impl<'a> Session<'a> {
     }
 
     fn error_style(&self, request: &[u8]) -> ErrorStyle {
+        if self.speaks_lldb() {
+            return self.lldb_error_style();
+        }
         // Before `error-message`, gdb took text in reply to these two for hex data.
         let takes_hex = request.starts_with(b"m") || request.starts_with(b"qRcmd");
         if takes_hex && !self.client.features.error_text {

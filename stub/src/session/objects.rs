@@ -72,12 +72,14 @@ impl Session<'_> {
                 .find_map(|argument| hex_number(argument.strip_prefix(name.as_bytes())?))
                 .unwrap_or(0)
         };
+        // lldb would take this attribute for the place that points to the loader's `r_debug`.
+        let names_main = !self.speaks_lldb();
         let (pid, engine) = (self.pid()?, &mut self.stub.engine);
         let mut xml = String::from(r#"<library-list-svr4 version="1.0""#);
         let libraries = match argument("start=") {
             0 => {
                 let mut all = engine.libraries(pid)?;
-                if !all.is_empty() {
+                if names_main && !all.is_empty() {
                     let _ = write!(xml, r#" main-lm="{:#x}""#, all.remove(0).link_map);
                 }
                 all

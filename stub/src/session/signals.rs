@@ -1,4 +1,4 @@
-//! Linux's signal numbers to and from gdb's.
+//! Linux's signal numbers to and from the client's. gdb has a numbering of its own, and lldb has none.
 
 use ferrule_protocol::WireSignal;
 
@@ -30,12 +30,12 @@ fn from_gdb(wire: WireSignal) -> Option<Signal> {
 
 impl Session<'_> {
     pub(super) fn wire_signal(&self, signal: Signal) -> WireSignal {
-        to_gdb(signal)
+        if self.speaks_lldb() { WireSignal(signal.number() as u8) } else { to_gdb(signal) }
     }
 
     /// `None` for "no signal", and for one that Linux lacks.
     pub(super) fn linux_signal(&self, wire: WireSignal) -> Option<Signal> {
-        from_gdb(wire)
+        if self.speaks_lldb() { Signal::new(wire.0.into()) } else { from_gdb(wire) }
     }
 }
 

@@ -13,6 +13,9 @@ use crate::inferior::{Event, Exit, Report, Signal, Tid};
 impl Session<'_> {
     pub(super) fn stop_reply(&mut self, report: &Report) -> Reply {
         self.stub.note_exit(report);
+        if let Some(reply) = self.lldb_stop_reply(report) {
+            return reply;
+        }
         let (pid, thread) = (report.pid.0, thread_id(report.pid, report.tid));
         let disabled = self.stub.config.disabled_packets;
         let stop = match report.event {
@@ -95,7 +98,7 @@ impl Session<'_> {
     }
 
     /// The registers that the client would ask for next.
-    fn expedited(&mut self, tid: Tid) -> Vec<(usize, Vec<u8>)> {
+    pub(super) fn expedited(&mut self, tid: Tid) -> Vec<(usize, Vec<u8>)> {
         let engine = &mut self.stub.engine;
         let Ok(layout) = engine.layout(tid) else { return Vec::new() };
         layout

@@ -1,0 +1,64 @@
+//! lldb's requests about memory: reading it, its regions, and room for compiled expressions.
+
+use std::collections::HashMap;
+use std::fmt::Write;
+
+use ferrule_protocol::encoding::hex;
+use ferrule_protocol::reply::Reply;
+use nix::libc;
+
+use crate::session::{Failure, Outcome, Session};
+
+const PERMISSIONS: [(u8, i32); 3] =
+    [(b'r', libc::PROT_READ), (b'w', libc::PROT_WRITE), (b'x', libc::PROT_EXEC)];
+
+/// The length of each block that lldb has been given, by its address.
+pub(super) type Allocations = HashMap<u64, u64>;
+
+impl Session<'_> {
+    /// lldb's own `x`, whose reply is the bytes alone.
+    pub(super) fn read_bare(&self, address: u64, length: u64) -> Outcome {
+        let bytes = self.read_for_packet(address, length)?;
+        // lldb would take these for `OK` or an error. Given less, it asks for the rest.
+        let count = match bytes[..] {
+            [b'O', b'K'] | [b'E', _, _] | [b'E', _, _, b';', ..] => 1,
+            _ => bytes.len(),
+        };
+        Ok(Reply::binary("", &bytes[..count]))
+    }
+
+    /// The mapping that holds `address`, or the gap from there to the next one.
+    pub(super) fn region(&self, address: u64) -> Outcome {
+        let mappings = self.stub.engine.mappings(self.pid()?)?;
+        let next = mappings.iter().find(|mapping| address < mapping.range.end);
+        let Some(mapping) = next.filter(|mapping| mapping.range.start <= address) else {
+            let end = next.map_or(u64::MAX, |mapping| mapping.range.start);
+            return Ok(Reply::text(format!("start:{address:x};size:{:x};", end - address)));
+        };
+        let allowed = PERMISSIONS.iter().filter(|(_, bit)| mapping.allows(*bit));
+        let permissions: String = allowed.map(|&(letter, _)| char::from(letter)).collect();
+        let (start, size) = (mapping.range.start, mapping.range.end - mapping.range.start);
+        let mut text = format!("start:{start:x};size:{size:x};permissions:{permissions};");
+        if !mapping.name.is_empty() {
+            let _ = write!(text, "name:{};", hex(&mapping.name));
+        }
+        Ok(Reply::text(text))
+    }
+
+    /// Without this lldb calls the program's `mmap`. If there is none yet, as at the first stop, it
+    /// never compiles an expression again.
+    pub(super) fn allocate(&mut self, length: u64, permissions: &[u8]) -> Outcome {
+        let wanted = PERMISSIONS.iter().filter(|(letter, _)| permissions.contains(letter));
+        let protection = wanted.map(|(_, bit)| bit).sum();
+        let address = self.stub.engine.map_scratch(self.pid()?, length, protection)?;
+        self.client.lldb.allocations.insert(address, length);
+        Ok(Reply::text(format!("{address:x}")))
+    }
+
+    pub(super) fn free(&mut self, address: u64) -> Outcome {
+        let length = self.client.lldb.allocations.remove(&address);
+        let length = length.ok_or(Failure::Refused("no memory was allocated at that address"))?;
+        self.stub.engine.unmap_scratch(self.pid()?, address, length)?;
+        Ok(Reply::ok())
+    }
+}

@@ -1,0 +1,59 @@
+//! What lldb needs of a thread's registers to call a function in it.
+
+use std::collections::BTreeMap;
+
+use ferrule_protocol::reply::Reply;
+
+use crate::session::{Failure, Outcome, Session};
+
+/// lldb abandons the state of a call that never returns, so the oldest make room.
+const MOST_SAVED: usize = 256;
+
+#[derive(Default)]
+pub(super) struct Saved {
+    last: u32,
+    states: BTreeMap<u32, Vec<u8>>,
+}
+
+impl Session<'_> {
+    pub(super) fn save_registers(&mut self) -> Outcome {
+        let (tid, engine) = (self.tid()?, &mut self.stub.engine);
+        let count = engine.layout(tid)?.registers().len();
+        let values = engine.read_registers(tid, count)?;
+        let saved = &mut self.client.lldb.saved;
+        if saved.states.len() == MOST_SAVED {
+            saved.states.pop_first();
+        }
+        // To lldb, number 0 is a failure.
+        saved.last = saved.last.checked_add(1).unwrap_or(1);
+        saved.states.insert(saved.last, values);
+        Ok(Reply::text(saved.last.to_string()))
+    }
+
+    pub(super) fn restore_registers(&mut self, number: u32) -> Outcome {
+        let values = self.client.lldb.saved.states.remove(&number);
+        let values = values.ok_or(Failure::Refused("no registers are saved under that number"))?;
+        self.stub.engine.write_registers(self.tid()?, 0, &values)?;
+        Ok(Reply::ok())
+    }
+
+    /// Runs `write`, and if that moves the pc, cancels the system call that the thread stopped in.
+    /// On x86-64 the kernel would restart it two bytes before the new pc. gdb sees to this itself.
+    pub(super) fn watching_pc<T>(
+        &mut self,
+        write: impl FnOnce(&mut Self) -> Outcome<T>,
+    ) -> Outcome<T> {
+        let tid = self.tid()?;
+        let before = self.stub.engine.pc(tid)?;
+        let reply = write(self)?;
+        let engine = &mut self.stub.engine;
+        let layout = engine.layout(tid)?;
+        let call = layout.registers().iter().position(|register| register.name == "orig_rax");
+        if let Some(call) = call
+            && engine.pc(tid)? != before
+        {
+            engine.write_registers(tid, call, &(-1_i64).to_ne_bytes())?;
+        }
+        Ok(reply)
+    }
+}
