@@ -5,6 +5,12 @@ use std::collections::VecDeque;
 use crate::encoding::{checksum, digit, push_hex, push_run_lengths};
 
 const INTERRUPT: u8 = 0x03;
+/// An empty notification with a wrong checksum. gdb answers it with `-` if it is waiting for a
+/// reply, and otherwise ignores it. A second copy of the reply would not be harmless: a gdb that
+/// is still waiting for its `+` acknowledges the copy, drops it, and repeats its request.
+const PROBE: &[u8] = b"%#ff";
+/// gdb gives up on a reply after three bad frames, so a gdb that was only busy must find fewer.
+const MAX_PROBES: u32 = 2;
 
 /// What the client sent.
 #[derive(Debug, PartialEq, Eq)]
@@ -38,13 +44,17 @@ pub struct Link {
     receiving: Receiving,
     body: Vec<u8>,
     oversized: bool,
-    /// The request that `last_frame` answers, kept on noisy lines to know a repeat.
-    last_request: Vec<u8>,
+    /// The input since the last `$` has been answered with `-`.
+    nacked: bool,
+    /// On a noisy line, the last request until a reply to it is acknowledged, to know a repeat.
+    open_request: Option<Vec<u8>>,
 
     output: Vec<u8>,
     written: usize,
     last_frame: Vec<u8>,
     awaiting_ack: bool,
+    /// How often the wait for that acknowledgement has timed out.
+    timeouts: u32,
     /// Frames that wait for `last_frame` to be acknowledged.
     queued: VecDeque<Vec<u8>>,
 }
@@ -61,11 +71,13 @@ impl Link {
             receiving: Receiving::Between,
             body: Vec::new(),
             oversized: false,
-            last_request: Vec::new(),
+            nacked: false,
+            open_request: None,
             output: Vec::new(),
             written: 0,
             last_frame: Vec::new(),
             awaiting_ack: false,
+            timeouts: 0,
             queued: VecDeque::new(),
         }
     }
@@ -88,12 +100,14 @@ impl Link {
                 // `$` is never data, so it starts afresh even after a client died mid-packet.
                 (_, b'$') => {
                     self.body.clear();
-                    self.oversized = false;
+                    (self.oversized, self.nacked) = (false, false);
                     self.receiving = Receiving::Body;
                 }
                 (Receiving::Between, INTERRUPT) => return Some(Incoming::Interrupt),
                 (Receiving::Between, b'+') => self.acknowledged(),
-                (Receiving::Between, b'-') if self.acking => self.output.extend(&self.last_frame),
+                (Receiving::Between, b'-') if self.acking => self.resend(),
+                // The end of a packet whose `$` was lost.
+                (Receiving::Between, b'#') if self.noisy && !self.nacked => self.nack(),
                 (Receiving::Between, _) => {}
                 (Receiving::Body, _) => self.receiving = Receiving::Checksum { first: None },
                 (Receiving::Checksum { first: None }, _) => {
@@ -124,22 +138,23 @@ impl Link {
         let intact = self.oversized || sum == Some(checksum(&self.body));
         if self.acking {
             if !intact {
-                self.output.push(b'-');
+                self.nack();
                 return None;
             }
-            // If gdb misses the ack it drops the reply and asks again, and a step would run twice.
-            self.output.extend_from_slice(if self.noisy { b"++" } else { b"+" });
-            if self.noisy && self.awaiting_ack && self.body == self.last_request {
-                // A `-` in console text made gdb repeat itself. The first reply is on its way.
+            if self.open_request.as_ref() == Some(&self.body) {
+                self.answer_repeat();
                 return None;
             }
-            // A client that asks something new has stopped waiting for older replies.
+            self.ack();
+            // A client that asks something new has stopped waiting for older replies. On a serial
+            // line it may be a new client, which would take them for its answer.
             self.awaiting_ack = false;
-            self.output.extend(self.queued.drain(..).flatten());
-            if self.noisy {
-                self.last_request.clone_from(&self.body);
-            }
             self.last_frame.clear();
+            if self.noisy {
+                self.queued.clear();
+                self.open_request = Some(self.body.clone());
+            }
+            self.output.extend(self.queued.drain(..).flatten());
         }
         Some(match (intact, self.oversized) {
             (false, _) => Incoming::Damaged,
@@ -148,13 +163,45 @@ impl Link {
         })
     }
 
+    fn ack(&mut self) {
+        // If gdb misses the ack it drops the reply and asks again, and a step would run twice.
+        self.output.extend_from_slice(if self.noisy { b"++" } else { b"+" });
+    }
+
+    fn nack(&mut self) {
+        self.output.push(b'-');
+        self.nacked = true;
+        // Should gdb miss this `-` and ask for its reply, it must not get the previous one.
+        if !self.awaiting_ack {
+            self.last_frame.clear();
+        }
+    }
+
+    /// Deals with a request that came again because of console text. It must not run twice.
+    fn answer_repeat(&mut self) {
+        if !self.awaiting_ack {
+            self.ack();
+        } else if self.timeouts > 0 {
+            // A `%` made gdb swallow the ack and the reply, and it has waited in vain.
+            self.ack();
+            self.resend();
+        }
+        // Otherwise gdb saw a `-`, and the first ack and the reply are on their way. Another ack
+        // would arrive after them, and vouch for the next request.
+    }
+
+    fn resend(&mut self) {
+        self.output.extend(&self.last_frame);
+        self.timeouts = 0;
+    }
+
     /// Takes only the acknowledgements at the head of the input, for use in the middle of a request.
     pub fn receive_acks(&mut self) {
         while let Some(&byte) = self.input.get(self.consumed).filter(|&&byte| byte != b'$') {
             self.consumed += 1;
             match byte {
                 b'+' => self.acknowledged(),
-                b'-' if self.acking => self.output.extend(&self.last_frame),
+                b'-' if self.acking => self.resend(),
                 _ => {}
             }
         }
@@ -166,16 +213,18 @@ impl Link {
     }
 
     fn acknowledged(&mut self) {
-        self.awaiting_ack = false;
+        if std::mem::take(&mut self.awaiting_ack) {
+            self.open_request = None;
+        }
         if let Some(frame) = self.queued.pop_front() {
             self.transmit(frame);
         }
     }
 
     fn transmit(&mut self, frame: Vec<u8>) {
-        self.output.extend_from_slice(&frame);
         self.last_frame = frame;
         self.awaiting_ack = true;
+        self.resend();
     }
 
     /// Sends a packet whose `body` is already escaped.
@@ -204,12 +253,18 @@ impl Link {
         self.awaiting_ack
     }
 
-    /// Sends the unacknowledged packet again. gdb waits for a stop reply without a time limit,
-    /// so it never asks for one whose `$` was lost.
-    pub fn retransmit(&mut self) {
-        if self.awaiting_ack && self.output().is_empty() {
-            self.output.extend(&self.last_frame);
+    /// Call this when an acknowledgement is overdue. gdb waits for a stop reply without a time
+    /// limit, so it must be prompted to ask for one whose `$` was lost.
+    pub fn ack_timed_out(&mut self) {
+        self.timeouts = self.timeouts.saturating_add(1);
+        if self.timeouts <= MAX_PROBES {
+            self.output.extend_from_slice(PROBE);
         }
+    }
+
+    /// Whether a packet is unacknowledged, and the client may still be prompted for it.
+    pub fn expects_ack(&self) -> bool {
+        self.awaiting_ack && self.timeouts <= MAX_PROBES
     }
 
     /// The bytes to write to the client.
@@ -277,13 +332,40 @@ mod tests {
         assert_eq!(incoming, [Incoming::Oversized, Incoming::Packet(b"g".into())]);
     }
 
+    /// A noisy link that has answered a step, and waits for the acknowledgement.
+    fn after_a_step() -> Link {
+        let mut link = Link::new(64, true);
+        assert_eq!(exchange(&mut link, b"$s#73"), (packet("s"), "++".into()));
+        assert_eq!(exchange(&mut link, b"$s#73"), (vec![], "++".into()));
+        link.send(b"S05");
+        assert_eq!(exchange(&mut link, b"").1, "$S05#b8");
+        link
+    }
+
     #[test]
     fn a_repeat_on_a_noisy_line_runs_once() {
-        let mut link = Link::new(64, true);
-        assert_eq!(exchange(&mut link, b"$s#73").0, packet("s"));
-        link.send(b"S05");
-        assert_eq!(exchange(&mut link, b"$s#73").0, []);
+        let mut link = after_a_step();
+        assert_eq!(exchange(&mut link, b"$s#73"), (vec![], String::new()));
+        link.ack_timed_out();
+        assert_eq!(exchange(&mut link, b"$s#73"), (vec![], "%#ff++$S05#b8".into()));
         assert_eq!(exchange(&mut link, b"+$s#73").0, packet("s"));
+    }
+
+    #[test]
+    fn a_silent_client_is_probed_twice() {
+        let mut link = after_a_step();
+        while link.expects_ack() {
+            link.ack_timed_out();
+        }
+        assert_eq!(exchange(&mut link, b"-").1, "%#ff%#ff$S05#b8");
+    }
+
+    #[test]
+    fn a_damaged_request_never_gets_the_previous_reply() {
+        for damaged in ["$g#00", "g#67", "$g#7#67"] {
+            let input = format!("+{damaged}-");
+            assert_eq!(exchange(&mut after_a_step(), input.as_bytes()), (vec![], "-".into()));
+        }
     }
 
     proptest! {

@@ -124,10 +124,7 @@ impl<'a> Session<'a> {
         if self.wire.is_closed() {
             return self.ending.or(Some(Ending::Closed));
         }
-        // Only a serial line can lose the last reply.
-        self.ending.filter(|_| {
-            if self.wire.is_serial() { self.wire.is_drained() } else { !self.wire.has_output() }
-        })
+        self.ending.filter(|_| self.wire.is_settled())
     }
 
     /// Serves what has already arrived, to see whether the client has left.

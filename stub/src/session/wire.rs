@@ -17,7 +17,6 @@ const PACKET_SLACK: usize = 1024;
 const READ_SIZE: usize = 64 << 10;
 /// How long a client gets to acknowledge a packet, once the line has carried it.
 const ACK_TIME: Duration = Duration::from_millis(1000);
-const MAX_RETRANSMITS: u32 = 10;
 /// How long a client that has stopped reading may hold up streamed output.
 const STREAM_PATIENCE: Duration = Duration::from_secs(10);
 
@@ -28,7 +27,6 @@ pub(super) struct Wire<'a> {
     closed: bool,
     /// When the bytes written so far will have crossed a serial line.
     idle_at: Instant,
-    retransmits: u32,
 }
 
 impl<'a> Wire<'a> {
@@ -41,7 +39,6 @@ impl<'a> Wire<'a> {
             buffer: vec![0; READ_SIZE],
             closed: false,
             idle_at: Instant::now(),
-            retransmits: 0,
         }
     }
 
@@ -102,7 +99,10 @@ impl<'a> Wire<'a> {
 
     pub(super) fn send(&mut self, reply: &Reply) {
         debug!(target: "remote", "putpkt: {}", reply.0.escape_ascii());
-        self.retransmits = 0;
+        // The line is known to be idle. Ptys and USB gadgets are far faster than they claim.
+        if self.is_serial() && self.is_drained() {
+            self.idle_at = Instant::now();
+        }
         self.link.send(&reply.0);
     }
 
@@ -127,9 +127,14 @@ impl<'a> Wire<'a> {
         !self.link.output().is_empty()
     }
 
-    /// Whether everything sent is known to have arrived, or never will.
+    /// Whether everything sent is known to have arrived.
     pub(super) fn is_drained(&self) -> bool {
-        !self.has_output() && (!self.link.awaiting_ack() || self.retransmits >= MAX_RETRANSMITS)
+        !self.has_output() && !self.link.awaiting_ack()
+    }
+
+    /// Whether nothing more can be done to deliver what was sent. Only a serial line loses packets.
+    pub(super) fn is_settled(&self) -> bool {
+        !(self.has_output() || (self.is_serial() && self.link.expects_ack()))
     }
 
     /// Writes as much as the connection takes without waiting.
@@ -153,15 +158,13 @@ impl<'a> Wire<'a> {
         }
     }
 
-    /// When to send the last packet again, if a serial line may have lost it.
+    /// When to ask after the last packet, if a serial line may have lost it.
     pub(super) fn retransmit_at(&self) -> Option<Instant> {
-        (self.is_serial() && !self.has_output() && !self.is_drained())
-            .then(|| self.idle_at + ACK_TIME)
+        (!self.has_output() && !self.is_settled()).then(|| self.idle_at + ACK_TIME)
     }
 
     pub(super) fn retransmit(&mut self) {
-        self.retransmits += 1;
-        self.link.retransmit();
+        self.link.ack_timed_out();
     }
 
     /// Sends a packet in the middle of a request and waits until it has gone. False means that the
