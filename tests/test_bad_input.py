@@ -47,58 +47,58 @@ HARMLESS += (
 
 
 @pytest.fixture
-def client(ferrule, build, rsp):
-    client = rsp(ferrule(":0", build("hello")))
-    assert client("?").startswith("T05")
-    yield client
-    assert client("c") == "W00"
+def remote(ferrule, build, rsp):
+    remote = rsp(ferrule(":0", build("hello")))
+    assert remote("?").startswith("T05")
+    yield remote
+    assert remote("c") == "W00"
 
 
-def test_a_bad_checksum_is_nacked(client):
-    client.write(b"$k#00")
-    assert client.byte() == b"-"
+def test_a_bad_checksum_is_nacked(remote):
+    remote.write(b"$k#00")
+    assert remote.byte() == b"-"
 
 
-def test_a_nack_brings_the_reply_again(client):
-    client.send("qC")
-    assert client.receive(ack=b"-") == client.receive()
+def test_a_nack_brings_the_reply_again(remote):
+    remote.send("qC")
+    assert remote.receive(ack=b"-") == remote.receive()
 
 
-def test_junk_and_half_a_packet_are_skipped(client):
-    client.write(b"junk\r\n$m12")
-    assert client("qC").startswith("QC")
+def test_junk_and_half_a_packet_are_skipped(remote):
+    remote.write(b"junk\r\n$m12")
+    assert remote("qC").startswith("QC")
 
 
-def test_a_packet_may_come_a_byte_at_a_time_or_many_at_once(client):
+def test_a_packet_may_come_a_byte_at_a_time_or_many_at_once(remote):
     for byte in frame(b"qC"):
-        client.write(bytes([byte]))
-    reply = client.receive()
-    assert client("QStartNoAckMode") == "OK"
-    client.write(frame(b"qC") * 100)
-    assert [client.receive(ack=b"") for _ in range(100)] == [reply] * 100
+        remote.write(bytes([byte]))
+    reply = remote.receive()
+    assert remote("QStartNoAckMode") == "OK"
+    remote.write(frame(b"qC") * 100)
+    assert [remote.receive(ack=b"") for _ in range(100)] == [reply] * 100
 
 
-def test_an_unknown_packet_gets_the_empty_reply(client):
-    assert [client(packet) for packet in ["", "vMustReplyEmpty", "qFuture:1", "Y"]] == [""] * 4
+def test_an_unknown_packet_gets_the_empty_reply(remote):
+    assert [remote(packet) for packet in ["", "vMustReplyEmpty", "qFuture:1", "Y"]] == [""] * 4
 
 
-def test_a_malformed_packet_is_refused(client):
-    replies = {packet: client(packet) for packet in MALFORMED}
+def test_a_malformed_packet_is_refused(remote):
+    replies = {packet: remote(packet) for packet in MALFORMED}
     assert {p: reply for p, reply in replies.items() if not re.match("E|F-1|$", reply)} == {}
 
 
-def test_an_oversized_packet_gets_an_error(client):
-    limit = int(re.findall(r"PacketSize=(\w+)", client("qSupported"))[0], 16)
-    assert client("M0,1:" + "0" * 2 * limit).startswith("E")
+def test_an_oversized_packet_gets_an_error(remote):
+    limit = int(re.findall(r"PacketSize=(\w+)", remote("qSupported"))[0], 16)
+    assert remote("M0,1:" + "0" * 2 * limit).startswith("E")
 
 
-def test_a_huge_read_is_cut_to_fit_a_packet(client):
-    limit = int(re.findall(r"PacketSize=(\w+)", client("qSupported"))[0], 16)
-    assert len(client("qXfer:auxv:read::0,ffffffffffffffff")) <= limit
-    assert len(client("m0,ffffffffffffffff")) <= limit
+def test_a_huge_read_is_cut_to_fit_a_packet(remote):
+    limit = int(re.findall(r"PacketSize=(\w+)", remote("qSupported"))[0], 16)
+    assert len(remote("qXfer:auxv:read::0,ffffffffffffffff")) <= limit
+    assert len(remote("m0,ffffffffffffffff")) <= limit
 
 
-def test_random_requests_each_get_a_reply(client):
+def test_random_requests_each_get_a_reply(remote):
     dice = random.Random(3)
     pieces = [
         "0",
@@ -116,4 +116,4 @@ def test_random_requests_each_get_a_reply(client):
         "}",
     ]
     for _ in range(1000):
-        client(dice.choice(HARMLESS.split()) + "".join(dice.choices(pieces, k=dice.randrange(6))))
+        remote(dice.choice(HARMLESS.split()) + "".join(dice.choices(pieces, k=dice.randrange(6))))

@@ -19,15 +19,15 @@ def gdb(debug):
     [
         ("i == 77", 77),
         ("point.y < -40 && point.tag == -2", 41),
-        ("total / 10 > 20 || label[1] != 'o'", 21),
+        ("total / 10 > 20 || i < 0", 21),
         ("(i << 3 ^ 5) % 97 == 0", 60),
     ],
 )
 def test_only_the_true_hit_crosses_the_link(gdb, condition, first):
     gdb(f"break {STEPPED} if {condition}")
     gdb("set debug remote 1")
-    packets = gdb("continue", rf"lap \(i={first}\)")
-    assert packets.count("Packet received: T05") == 1
+    assert gdb("continue").count("Packet received: T05") == 1
+    assert gdb.number("i") == first
 
 
 def test_a_changed_condition_takes_effect(gdb):

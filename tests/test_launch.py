@@ -67,7 +67,7 @@ def test_the_working_directory_is_set(multi, scratch):
 
 def test_a_failed_run_leaves_the_stub_serving(multi, build):
     multi("set remote exec-file /no/such-program")
-    multi("run", "failed|exited with code 127")
+    multi("run", "failed|Cannot exec /no/such-program: No such file")
     multi(f"set remote exec-file {build('report')}")
     multi("run", "exited normally")
 

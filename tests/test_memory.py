@@ -25,8 +25,9 @@ def test_unmapped_memory_is_an_error_and_a_read_into_it_is_cut_short(debug):
     assert gdb.packet(f"m{int(stack.split()[1], 16) - 4:x},10") == "00000000"
 
 
-def test_the_stub_searches_and_checksums_memory(debug):
-    gdb = debug("hello", settings=["remote search-memory-packet on"])
+def test_the_stub_searches_and_checksums_memory(debug, build):
+    # gdb compares sections at their addresses in the file.
+    gdb = debug(build("hello", "-no-pie"), settings=["remote search-memory-packet on"])
     gdb("find &message[0], +32, 'h', 'a', 'y'", r"<message\+14>\n1 pattern found")
     gdb("find &message[0], +32, 'z'", "Pattern not found")
     gdb("break add")

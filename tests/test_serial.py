@@ -101,8 +101,9 @@ def test_a_rate_that_the_uart_lacks_is_refused(ferrule):
 
 @pytest.mark.only("host")
 @pytest.mark.parametrize("baud", [9600, 115200, 921600])
-def test_no_reply_outlasts_gdbs_timeout(cable, serve, build, baud):
+def test_no_reply_outlasts_gdbs_timeout(cable, serve, build, target, baud):
     line = cable()
+    target.spawn("sh", "-c", f"exec cat {line.host_device} >/dev/null")
     serve(line, build("hello", "-static"), options=["--baud", baud])
 
     def reply(request):

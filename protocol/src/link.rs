@@ -5,10 +5,10 @@ use std::collections::VecDeque;
 use crate::encoding::{checksum, digit, push_hex, push_run_lengths};
 
 const INTERRUPT: u8 = 0x03;
-/// An empty notification with a wrong checksum. gdb answers it with `-` if it is waiting for a
-/// reply, and otherwise ignores it. A second copy of the reply would not be harmless: a gdb that
-/// is still waiting for its `+` acknowledges the copy, drops it, and repeats its request.
-const PROBE: &[u8] = b"%#ff";
+/// Makes gdb say what it is missing. If it waits for a reply, the notification with a wrong checksum
+/// draws a `-`; if for an ack, the `-` draws its request again. A second copy of the reply would not
+/// do: a gdb that waits for an ack acknowledges the copy and drops it.
+const PROBE: &[u8] = b"%#ff-";
 /// gdb gives up on a reply after three bad frames, so a gdb that was only busy must find fewer.
 const MAX_PROBES: u32 = 2;
 
@@ -347,7 +347,7 @@ mod tests {
         let mut link = after_a_step();
         assert_eq!(exchange(&mut link, b"$s#73"), (vec![], String::new()));
         link.ack_timed_out();
-        assert_eq!(exchange(&mut link, b"$s#73"), (vec![], "%#ff++$S05#b8".into()));
+        assert_eq!(exchange(&mut link, b"$s#73"), (vec![], "%#ff-++$S05#b8".into()));
         assert_eq!(exchange(&mut link, b"+$s#73").0, packet("s"));
     }
 
@@ -357,7 +357,7 @@ mod tests {
         while link.expects_ack() {
             link.ack_timed_out();
         }
-        assert_eq!(exchange(&mut link, b"-").1, "%#ff%#ff$S05#b8");
+        assert_eq!(exchange(&mut link, b"-").1, "%#ff-%#ff-$S05#b8");
     }
 
     #[test]

@@ -35,7 +35,9 @@ class Gdb(Process):
     stub: Stub
 
     def __init__(self, client: str, target: Target) -> None:
-        settings = [*SETTINGS, f"sysroot {target.sysroot}", f"prompt {PROMPT}"]
+        # Spelt with an escape, or a listing of processes would show the prompt.
+        prompt = PROMPT.replace("(", r"\050")
+        settings = [*SETTINGS, f"sysroot {target.sysroot}", f"prompt {prompt}"]
         options = [word for setting in settings for word in ("-iex", f"set {setting}")]
         env = {"TERM": "dumb", "LC_ALL": "C.UTF-8"}
         super().__init__([executable(client, target), "-nx", "-q", *options], env)

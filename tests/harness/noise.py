@@ -2,7 +2,9 @@
 
 import random
 import re
+from collections.abc import Callable
 
+# None of these adds up to a multiple of 256, which would slip past a checksum.
 CONSOLE_LINES = [
     b"[  412.031877] usb 1-1.2: new high-speed USB device number 5 using xhci-hcd\r\n",
     b"[  413.114202] eth0: Link is Up - 1Gbps/Full - flow control rx/tx\r\n",
@@ -13,14 +15,15 @@ CONSOLE_LINES = [
 # A whole packet or notification, or one byte outside of any.
 UNIT = re.compile(rb"[$%][^#]*#..|[^$%]", re.DOTALL)
 TRAILER = len("#00")
+GDB_TRIES = 3
 
 
 class Noise:
     """Paces a line, damages a share of its packets, and mixes in the board's console.
 
-    Three kinds of damage are left out, because gdb mishandles them whatever the stub does:
-    a change that keeps the checksum right, a reply's checksum that is no longer hexadecimal, and
-    a `+` on the console just as gdb waits for the verdict on a damaged request.
+    Four things are left out, because gdb fails on them whatever the stub does: a change that keeps
+    the checksum right, a reply's checksum that is no longer hexadecimal, a `+` on the console as
+    gdb waits for the verdict on a damaged request, and the loss of all of gdb's tries at one packet.
     """
 
     def __init__(self, seed: int, baud: int, damage: float = 0, console: float = 0) -> None:
@@ -31,45 +34,47 @@ class Noise:
         self._console = console
         self._to_board = Stream(f"{seed} to board")
         self._to_host = Stream(f"{seed} to host")
-        self._request_is_damaged = False
 
     def towards_board(self, data: bytes) -> bytes:
-        dice = self._to_board.dice
-        out = b""
-        for unit in self._to_board.units(data):
-            spoiled = self._spoil(unit, dice, acceptable_to_gdb=False)
-            if len(unit) > 1:
-                self._request_is_damaged = spoiled != unit
-            out += spoiled
-        return out
+        return b"".join(map(self._from_gdb, self._to_board.units(data)))
 
     def towards_host(self, data: bytes) -> bytes:
-        dice = self._to_host.dice
-        out = b""
-        for unit in self._to_host.units(data):
-            spoiled = self._spoil(unit, dice, acceptable_to_gdb=True)
-            if spoiled == unit and dice.random() < self._console:
-                line = dice.choice(CONSOLE_LINES)
-                at = dice.choice([0, dice.randint(0, max(0, len(unit) - TRAILER))])
-                mixed = unit[:at] + line + unit[at:]
-                unseen = at > 0 and sum(line) % 256 == 0
-                if not unseen and not (b"+" in line and self._request_is_damaged):
-                    self.console_lines += 1
-                    spoiled = mixed
-            out += spoiled
-        return out
+        return b"".join(map(self._from_stub, self._to_host.units(data)))
 
-    def _spoil(self, unit: bytes, dice: random.Random, acceptable_to_gdb: bool) -> bytes:
-        if len(unit) == 1 or dice.random() >= self._damage:
+    def _from_gdb(self, unit: bytes) -> bytes:
+        stream = self._to_board
+        if unit == b"+":
+            self._to_host.tries_lost = 0
+        elif len(unit) > 1 and stream.strikes(self._damage, cost=1):
+            return self._spoil(unit, stream.dice, is_detectable)
+        elif len(unit) > 1:
+            stream.tries_lost = 0
+        return unit
+
+    def _from_stub(self, unit: bytes) -> bytes:
+        stream = self._to_host
+        # Once gdb has lost the start of a packet, it takes a `%` in the rest for another.
+        cost = 1 if len(unit) > 1 and b"%" not in unit else 2
+        if len(unit) > 1 and stream.strikes(self._damage, cost):
+            return self._spoil(unit, stream.dice, gdb_can_reject)
+        line = stream.dice.choice(CONSOLE_LINES)
+        at = stream.dice.choice([0, stream.dice.randint(0, max(0, len(unit) - TRAILER))])
+        false_ack = b"+" in line and self._to_board.tries_lost > 0
+        if false_ack or not stream.strikes(self._console, cost if at or b"%" in line else 0):
             return unit
+        self.console_lines += 1
+        return unit[:at] + line + unit[at:]
+
+    def _spoil(
+        self, unit: bytes, dice: random.Random, is_fair: Callable[[bytes, bytes], bool]
+    ) -> bytes:
+        """Flips a bit in one byte, drops it, or repeats it."""
         self.damaged += 1
         while True:
             at = dice.randrange(len(unit))
-            flipped = bytes([unit[at] ^ 1 << dice.randrange(8)])
-            spoiled = (
-                unit[:at] + dice.choice([flipped, b"", unit[at : at + 1] * 2]) + unit[at + 1 :]
-            )
-            if is_detectable(unit, spoiled) and (not acceptable_to_gdb or gdb_can_parse(spoiled)):
+            changes = [bytes([unit[at] ^ 1 << dice.randrange(8)]), b"", unit[at : at + 1] * 2]
+            spoiled = unit[:at] + dice.choice(changes) + unit[at + 1 :]
+            if is_fair(unit, spoiled):
                 return spoiled
 
 
@@ -78,7 +83,15 @@ class Stream:
 
     def __init__(self, seed: str) -> None:
         self.dice = random.Random(seed)
+        self.tries_lost = 0
         self._pending = b""
+
+    def strikes(self, chance: float, cost: int) -> bool:
+        """Whether a mishap happens that may cost `cost` of gdb's tries."""
+        if self.dice.random() >= chance or self.tries_lost + cost >= GDB_TRIES:
+            return False
+        self.tries_lost += cost
+        return True
 
     def units(self, data: bytes) -> list[bytes]:
         self._pending += data
@@ -95,6 +108,5 @@ def is_detectable(original: bytes, spoiled: bytes) -> bool:
     return all(body == original[1:-TRAILER] for body in passing)
 
 
-def gdb_can_parse(spoiled: bytes) -> bool:
-    _, hash_mark, digits = spoiled.partition(b"#")
-    return not hash_mark or re.match(rb"[0-9a-fA-F]{2}", digits) is not None
+def gdb_can_reject(original: bytes, spoiled: bytes) -> bool:
+    return is_detectable(original, spoiled) and not re.search(rb"#(?![0-9a-fA-F]{2})", spoiled)
