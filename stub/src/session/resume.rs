@@ -244,6 +244,10 @@ impl Session<'_> {
 
     fn take_non_stop(&mut self) -> Option<Reply> {
         let Mode::NonStop { unacknowledged, backlog } = &mut self.client.mode else { return None };
+        if backlog.is_empty() && self.client.connecting {
+            *unacknowledged = None;
+            return None;
+        }
         let known = |report: &Report| {
             report.event != Event::NothingResumed || self.client.features.no_resumed
         };
