@@ -1,6 +1,5 @@
 //! The protocol's byte encodings: hex, `}` escapes, run lengths and the checksum.
 
-const DIGITS: &[u8; 16] = b"0123456789abcdef";
 const ESCAPE: u8 = b'}';
 
 /// The value of one hex digit.
@@ -10,8 +9,9 @@ pub(crate) fn digit(byte: u8) -> Option<u8> {
 
 /// Appends `bytes` as pairs of hex digits.
 pub fn push_hex(out: &mut Vec<u8>, bytes: &[u8]) {
+ let letter = |digit: u8| digit + if digit < 10 { b'0' } else { b'a' - 10 };
     out.extend(
-        bytes.iter().flat_map(|b| [DIGITS[usize::from(b >> 4)], DIGITS[usize::from(b & 15)]]),
+        bytes.iter().flat_map(|byte| [byte >> 4, byte & 15].map(letter)),
     );
 }
 
@@ -80,8 +80,14 @@ pub fn checksum(body: &[u8]) -> u8 {
 pub(crate) fn push_run_lengths(out: &mut Vec<u8>, body: &[u8]) {
     const BIAS: usize = 29;
     const LONGEST: usize = b'~' as usize - BIAS;
+    // Only fast links carry packets this long, and there short runs cost more to find than to send.
+    const BULK: usize = 16 << 10;
     let (mut copied, mut at) = (0, 0);
     while let Some(&[byte, second, third, fourth]) = body.get(at..at + 4) {
+        if body.len() > BULK && body[at..].first_chunk().is_some_and(|word| *word != [byte; 8]) {
+            at += 8;
+            continue;
+        }
         // lldb expands runs and escapes in one pass, so a run must not begin on an escaped byte.
         if byte != second || byte != third || byte != fourth || (at > 0 && body[at - 1] == ESCAPE) {
             at += 1;
@@ -130,7 +136,7 @@ mod tests {
         }
 
         #[test]
-        fn runs_of_binary_data_round_trip(runs in prop::collection::vec((any::<u8>(), 1..220usize), 0..8)) {
+        fn runs_of_binary_data_round_trip(runs in prop::collection::vec((any::<u8>(), 1..220usize), 0..250)) {
             let bytes: Vec<u8> = runs.iter().flat_map(|&(byte, count)| vec![byte; count]).collect();
             let (mut escaped, mut coded) = (Vec::new(), Vec::new());
             push_escaped(&mut escaped, &bytes);

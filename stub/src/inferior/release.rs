@@ -52,7 +52,11 @@ impl Engine {
     /// Arranges for the signal that a thread stopped for to reach the program, unless the user objects.
     fn keep_signal_for_program(&mut self, tid: Tid) -> Result<()> {
         let thread = self.thread_mut(tid)?;
-        if let Some(Event::Signal(signal)) = thread.reported.take()
+        // After a function call gdb puts the siginfo back, which shows that the signal is still due.
+        // A fault is not: it recurs if it is real, and gdb ends each call with one of its own.
+        let present = thread.info.filter(|info| !info.is_synchronous() && thread.event.is_none());
+        if let Some(signal) = thread.undecided_signal.take()
+            && present.is_some_and(|info| info.signal() == Some(signal))
             && self.handling(signal).pass
         {
             self.pass_signal(tid, signal)?;

@@ -133,6 +133,11 @@ impl Engine {
         self.end_range_run(tid)?;
         let thread = self.thread_mut(tid)?;
         thread.order = None;
+        if let Some(Event::Signal(signal)) = reported
+            && thread.info.is_some_and(|info| !info.is_synchronous())
+        {
+            thread.undecided_signal = Some(signal);
+        }
         if reported.is_some() {
             thread.reported = reported;
             thread.visit.iter_mut().for_each(|visit| visit.seen = true);

@@ -94,6 +94,7 @@ impl Engine {
 
     /// Gives the program `signal` when the thread next runs.
     pub(super) fn pass_signal(&mut self, tid: Tid, signal: Signal) -> Result<()> {
+        self.thread_mut(tid)?.undecided_signal.take_if(|undecided| *undecided == signal);
         if self.signal_overrides.get(&signal).is_none_or(|handling| handling.pass) {
             let thread = self.thread_mut(tid)?;
             thread.deliveries.push_back(thread.delivery_of(signal));

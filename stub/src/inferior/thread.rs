@@ -86,6 +86,8 @@ pub(super) struct Thread {
 
     /// The siginfo of the present stop, if it is for a signal.
     pub(super) info: Option<SignalInfo>,
+    /// The last signal from outside that the client was told of and has not passed on.
+    pub(super) undecided_signal: Option<Signal>,
     /// Signals that the program is to get when the thread next runs.
     pub(super) deliveries: VecDeque<Delivery>,
     /// Deliveries that had to be sent through the kernel's queue, and will come back as stops.
@@ -119,6 +121,7 @@ impl Thread {
             event: None,
             reported: None,
             info: None,
+            undecided_signal: None,
             deliveries: VecDeque::new(),
             in_transit: Vec::new(),
             replay_syscall: false,

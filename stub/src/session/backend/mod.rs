@@ -60,6 +60,12 @@ impl Session<'_> {
             Backend::ReadRegister(number) if self.frame().is_some() => {
                 return self.frame_registers(number..number.saturating_add(1));
             }
+            // It encodes a byte at a time, at a thirtieth of the speed.
+            Backend::ReadMemory { address, length } if length > SCRATCH as u64 / 2 => {
+                let mut bytes = vec![0; (length as usize).min(self.wire.packet_size() / 2)];
+                let count = self.read_memory(address, &mut bytes)?;
+                return Ok(Reply::hex("", &bytes[..count]));
+            }
             // It would report an error in a later chunk as data.
             Backend::ReadMemory { address, length } => {
                 let length = length.min(self.wire.packet_size() as u64 / 2);
