@@ -9,10 +9,8 @@ pub(crate) fn digit(byte: u8) -> Option<u8> {
 
 /// Appends `bytes` as pairs of hex digits.
 pub fn push_hex(out: &mut Vec<u8>, bytes: &[u8]) {
- let letter = |digit: u8| digit + if digit < 10 { b'0' } else { b'a' - 10 };
-    out.extend(
-        bytes.iter().flat_map(|byte| [byte >> 4, byte & 15].map(letter)),
-    );
+    let letter = |digit: u8| digit + if digit < 10 { b'0' } else { b'a' - 10 };
+    out.extend(bytes.iter().flat_map(|byte| [byte >> 4, byte & 15].map(letter)));
 }
 
 /// `bytes` as pairs of hex digits.

@@ -17,9 +17,13 @@ use std::io::Write;
 use std::process::ExitCode;
 
 use cli::Invocation;
+use inferior::guardian;
 
 /// Runs the command line of this process.
 pub fn main() -> ExitCode {
+    if std::env::args_os().next().is_some_and(|name| name == guardian::NAME) {
+        return guardian::run().map_or(ExitCode::FAILURE, |()| ExitCode::SUCCESS);
+    }
     let print = |text: &str| {
         Ok(std::io::stdout().write_all(text.as_bytes()).map(|()| ExitCode::SUCCESS)?)
     };

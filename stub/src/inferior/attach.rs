@@ -5,6 +5,7 @@ use std::collections::BTreeSet;
 use nix::errno::Errno;
 use nix::sys::ptrace::{Options, seize};
 
+use super::guardian::Scribe;
 use super::memory::Memory;
 use super::process::{Process, Space, status_field};
 use super::{Engine, Error, Event, Pid, Result, Tid};
@@ -31,6 +32,7 @@ impl Engine {
             }
             return self.seize_remaining_threads(pid).map(|()| pid);
         }
+        let journal = self.journal();
         // A leader that has exited cannot be seized, though the rest of the process can.
         let mut refusal = None;
         let first = std::iter::once(pid.leader()).chain(tasks(pid)).find(|tid| {
@@ -38,7 +40,8 @@ impl Engine {
         });
         let first = first.ok_or(Error::System(refusal.unwrap_or(Errno::ESRCH)))?;
         let _ = nix::sys::ptrace::interrupt(first.nix());
-        let memory = Memory::open(first).inspect_err(|_| _ = self.stragglers.insert(first))?;
+        let memory = Memory::open(first, Scribe::new(journal, pid))
+            .inspect_err(|_| _ = self.stragglers.insert(first))?;
         let space = self.add_space(Space::new(memory));
         self.processes.insert(pid, Process::new(space, true));
         self.released_children.remove(&pid);
@@ -99,7 +102,7 @@ impl Engine {
     }
 }
 
-fn tasks(pid: Pid) -> BTreeSet<Tid> {
+pub(super) fn tasks(pid: Pid) -> BTreeSet<Tid> {
     let entries = std::fs::read_dir(pid.leader().proc("task")).into_iter().flatten().flatten();
     entries.filter_map(|entry| entry.file_name().to_str()?.parse().ok()).map(Tid).collect()
 }

@@ -142,7 +142,8 @@ impl Engine {
             *thread = Thread { order, syscall, deliveries, in_transit, ..Thread::new(pid) };
         }
         self.note_stop(leader, Stop::InSyscall)?;
-        let space = self.add_space(Space::new(Memory::open(leader)?));
+        let scribe = self.space(pid)?.memory.scribe.successor(pid);
+        let space = self.add_space(Space::new(Memory::open(leader, scribe)?));
         let process = self.process_mut(pid)?;
         let fresh =
             Process { left_running: process.left_running, ..Process::new(space, process.attached) };

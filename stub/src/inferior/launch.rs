@@ -218,7 +218,7 @@ impl Engine {
 
     fn adopt_launched(&mut self, pid: Pid) -> Result<(), Error> {
         let tid = pid.leader();
-        let space = self.add_space(Space::new(Memory::open(tid)?));
+        let space = self.add_space(Space::new(Memory::open(tid, Default::default())?));
         self.processes.insert(pid, Process::new(space, false));
         self.add_thread(pid, tid)?;
         self.note_stop(tid, Stop::InSyscall)?;

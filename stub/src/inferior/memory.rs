@@ -6,6 +6,7 @@ use std::os::unix::fs::FileExt;
 
 use ferrule_arch::native::{self, breakpoint::TRAP, instructions::MAX_LENGTH};
 
+use super::guardian::{Change, Scribe};
 use super::maps::overlap;
 use super::{Engine, Error, Pid, Result, Tid};
 use crate::sys::ptrace;
@@ -16,6 +17,12 @@ struct Patch {
     written: Vec<u8>,
 }
 
+impl Patch {
+    fn change(&self, address: u64) -> Change {
+        Change::Patch { address, original: self.original.clone(), written: self.written.clone() }
+    }
+}
+
 pub(super) struct Memory {
     /// Held open, so that it works while threads run and after the leader has exited.
     file: File,
@@ -24,17 +31,18 @@ pub(super) struct Memory {
     retired: HashMap<u64, Patch>,
     /// The patches are on record but not in memory, because an untraced vfork child runs in it.
     lifted: bool,
+    pub(super) scribe: Scribe,
 }
 
 impl Memory {
-    pub(super) fn open(tid: Tid) -> Result<Self> {
+    pub(super) fn open(tid: Tid, scribe: Scribe) -> Result<Self> {
         let file = File::options().read(true).write(true).open(tid.proc("mem"))?;
-        Ok(Self { file, patches: BTreeMap::new(), retired: HashMap::new(), lifted: false })
+        Ok(Self { file, patches: BTreeMap::new(), retired: HashMap::new(), lifted: false, scribe })
     }
 
     /// The memory of a forked child, with the patches that it really inherited.
     pub(super) fn fork(&self, child: Tid) -> Result<Self> {
-        let mut copy = Self::open(child)?;
+        let mut copy = Self::open(child, self.scribe.successor(Pid(child.0)))?;
         for (&address, patch) in &self.retired {
             if copy.holds(address, &patch.written) {
                 copy.write_raw(address, &patch.original)?;
@@ -108,6 +116,7 @@ impl Memory {
                     common(start, patch.written.len(), address, bytes.len())
             {
                 patch.original[ours.clone()].copy_from_slice(&bytes[theirs.clone()]);
+                self.scribe.record(&patch.change(start));
                 if !self.lifted {
                     merged[theirs].copy_from_slice(&patch.written[ours]);
                 }
@@ -126,8 +135,10 @@ impl Memory {
         self.unpatch(address);
         let patch =
             Patch { original: self.read_exact(address, bytes.len())?, written: bytes.to_vec() };
+        self.scribe.record(&patch.change(address));
         if !self.lifted {
-            self.write_raw(address, bytes)?;
+            self.write_raw(address, bytes)
+                .inspect_err(|_| self.scribe.erase(&patch.change(address)))?;
         }
         self.retired.remove(&address);
         self.patches.insert(address, patch);
@@ -136,9 +147,10 @@ impl Memory {
 
     pub(super) fn unpatch(&mut self, address: u64) {
         let present = self.is_patched(address);
-        if let Some(patch) = self.patches.remove(&address).filter(|_| present) {
-            // It fails only if the memory has gone, and the patch with it.
-            let _ = self.write_raw(address, &patch.original);
+        let Some(patch) = self.patches.remove(&address) else { return };
+        let restored = present && self.write_raw(address, &patch.original).is_ok();
+        self.scribe.erase(&patch.change(address));
+        if restored {
             self.retired.insert(address, patch);
         }
     }

@@ -15,6 +15,7 @@ mod error;
 mod evaluate;
 mod event;
 mod family;
+pub(crate) mod guardian;
 mod guards;
 mod ids;
 mod inject;
@@ -100,6 +101,10 @@ pub(crate) struct Engine {
     threads: BTreeMap<Tid, Thread>,
     spaces: HashMap<SpaceId, Space>,
     last_space: SpaceId,
+    /// Started at the first attach.
+    guardian: Option<guardian::Guardian>,
+    /// This is the guardian's own engine.
+    unguarded: bool,
 
     /// Stopped threads that may have an order to follow.
     ready: VecDeque<Tid>,

@@ -7,6 +7,7 @@ use ferrule_arch::native::debug_registers::DebugRegisters;
 use ferrule_arch::{DebugWrite, Watch, WatchKind};
 use nix::sys::ptrace::{read_user, write_user};
 
+use super::guardian::Change;
 use super::registers::fetcher;
 use super::signals::SignalInfo;
 use super::{Engine, Error, Pid, Result, Tid, Trigger};
@@ -85,6 +86,8 @@ impl Engine {
             .debug
             .get_or_insert_with(|| DebugRegisters::probe(&mut fetcher(tid)));
         debug.insert(watch)?;
+        // Stopped threads keep their debug registers until they are resumed, so this is never erased.
+        self.space_mut(pid)?.memory.scribe.record(&Change::DebugRegisters);
         // Only the kernel knows whether it takes the address, and whether perf holds the registers.
         let installed = self.install_debug_registers(tid, None);
         if installed.is_err() {

@@ -5,6 +5,7 @@ use std::ops::Range;
 use nix::libc;
 
 use super::Closed;
+use crate::inferior::guardian::Change;
 use crate::inferior::maps::{Mapping, overlap};
 use crate::inferior::{Engine, Error, Pid, Result};
 
@@ -33,7 +34,9 @@ impl Engine {
             self.space(pid)?.guards.closed.last().cloned()
         {
             self.protect(pid, &range, protection)?;
-            self.space_mut(pid)?.guards.closed.pop();
+            let space = self.space_mut(pid)?;
+            space.guards.closed.pop();
+            space.memory.scribe.erase(&Change::ClosedPages { range, protection });
         }
         self.space_mut(pid)?.guards.closed_for = None;
         Ok(())
@@ -41,14 +44,27 @@ impl Engine {
 
     fn close_pages(&mut self, pid: Pid, pages: Vec<Range<u64>>) -> Result<()> {
         for closed in writable_parts(&self.mappings(pid)?, &pages)? {
-            self.protect(pid, &closed.range, closed.protection & !libc::PROT_WRITE)?;
+            let change =
+                Change::ClosedPages { range: closed.range.clone(), protection: closed.protection };
+            self.space_mut(pid)?.memory.scribe.record(&change);
+            if let Err(error) =
+                self.protect(pid, &closed.range, closed.protection & !libc::PROT_WRITE)
+            {
+                self.space_mut(pid)?.memory.scribe.erase(&change);
+                return Err(error);
+            }
             self.space_mut(pid)?.guards.closed.push(closed);
         }
         self.space_mut(pid)?.guards.closed_for = Some(pages);
         Ok(())
     }
 
-    fn protect(&mut self, pid: Pid, range: &Range<u64>, protection: i32) -> Result<()> {
+    pub(in crate::inferior) fn protect(
+        &mut self,
+        pid: Pid,
+        range: &Range<u64>,
+        protection: i32,
+    ) -> Result<()> {
         let tid = self.injector(pid)?;
         let arguments = [range.start, range.end - range.start, protection as u64, 0, 0, 0];
         self.inject(tid, libc::SYS_mprotect, arguments).map(drop)

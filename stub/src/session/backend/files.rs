@@ -17,6 +17,8 @@ use crate::session::Session;
 
 /// How much a read returns after a seek. gdb always asks for a whole packet, whatever it needs.
 const FIRST_READ: usize = 8 << 10;
+/// A file up to this size is sent whole.
+const SMALL_FILE: usize = 32 << 10;
 /// How much each further read grows, while they follow one another.
 const GROWTH: usize = 4;
 /// What precedes the data in the reply.
@@ -161,6 +163,12 @@ impl HostIoPread for Adapter<'_, '_> {
         let OpenFiles { files, reading } = self.open_files();
         let allowance = match reading.get(&handle) {
             Some(&(end, allowance)) if end == offset => (allowance * GROWTH).min(room),
+            // gdb keeps only its last read, and goes back and forth in an ELF file.
+            _ if offset == 0
+                && files.fstat(handle).is_ok_and(|file| file.len() <= SMALL_FILE as u64) =>
+            {
+                SMALL_FILE.min(room)
+            }
             _ => FIRST_READ.min(room),
         };
         let count =
