@@ -21,6 +21,13 @@ impl Engine {
                 self.pass_signal(tid, signal)?;
             }
         }
+        if self
+            .thread(tid)
+            .is_ok_and(|thread| thread.event.is_some() && thread.is_ordered_to_step())
+        {
+            self.eventful.retain(|&other| other != tid);
+            self.queue_event(tid)?;
+        }
         self.enqueue(tid);
         Ok(())
     }
@@ -62,7 +69,16 @@ impl Engine {
         let thread = self.thread_mut(tid)?;
         if thread.event.is_none() {
             thread.event = Some(event);
-            self.eventful.push_back(tid);
+            self.queue_event(tid)?;
+        }
+        Ok(())
+    }
+
+    /// A stepping thread goes first, or gdb would lose its place. The rest go oldest first.
+    fn queue_event(&mut self, tid: Tid) -> Result<()> {
+        match self.thread(tid)?.is_ordered_to_step() {
+            true => self.eventful.push_front(tid),
+            false => self.eventful.push_back(tid),
         }
         Ok(())
     }
@@ -76,21 +92,23 @@ impl Engine {
     /// Whether there is something to report. Events that no longer matter are dealt with here.
     pub(crate) fn has_report(&mut self) -> bool {
         self.reap();
-        if self.any_resumed() {
+        if !self.departures.is_empty() && self.any_resumed() {
             self.departures.retain(|report| report.event != Event::NothingResumed);
         }
-        let mut found = !self.departures.is_empty();
-        for tid in std::mem::take(&mut self.eventful) {
-            let Ok(thread) = self.thread(tid) else { continue };
-            let resumed = thread.order.is_some();
-            if thread.event.is_some()
-                && (found || !resumed || self.review_event(tid).unwrap_or(false))
-            {
-                found |= resumed;
-                self.eventful.push_back(tid);
+        !self.departures.is_empty() || self.first_reportable().is_some()
+    }
+
+    /// The place in the queue of the first event that matters and whose thread is resumed.
+    fn first_reportable(&mut self) -> Option<usize> {
+        let mut index = 0;
+        loop {
+            let tid = *self.eventful.get(index)?;
+            match self.thread(tid).map(|thread| (thread.event.is_some(), thread.order.is_some())) {
+                Ok((true, false)) => index += 1,
+                Ok((true, true)) if self.review_event(tid).unwrap_or(false) => return Some(index),
+                _ => _ = self.eventful.remove(index),
             }
         }
-        found
     }
 
     /// The next thing to tell the client. The thread that it is about loses its order.
@@ -101,19 +119,7 @@ impl Engine {
         if let Some(report) = self.departures.pop_front() {
             return Some(report);
         }
-        // A stepping thread goes first, or gdb would lose its place. The rest go oldest first.
-        let stepping =
-            |tid: &Tid| self.thread(*tid).is_ok_and(|thread| thread.is_ordered_to_step());
-        let stepper = self.eventful.iter().copied().find(stepping);
-        let tid = match stepper {
-            Some(tid) if self.review_event(tid).unwrap_or(false) => tid,
-            _ => self
-                .eventful
-                .iter()
-                .copied()
-                .find(|&tid| self.is_resumed(tid) && self.has_event(tid))?,
-        };
-        self.eventful.retain(|&other| other != tid);
+        let tid = self.first_reportable().and_then(|index| self.eventful.remove(index))?;
         let event = self.thread_mut(tid).ok()?.event.take()?;
         match event {
             Event::Fork(child) | Event::Vfork(child) => self.announce(child.leader()),
@@ -122,10 +128,6 @@ impl Engine {
         }
         self.hold(tid, Some(event.clone())).ok()?;
         Some(Report { pid: self.thread(tid).ok()?.pid, tid, event })
-    }
-
-    fn has_event(&self, tid: Tid) -> bool {
-        self.thread(tid).is_ok_and(|thread| thread.event.is_some())
     }
 
     /// Takes away a thread's order, now that the client knows that it has stopped.

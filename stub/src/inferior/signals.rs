@@ -3,8 +3,8 @@
 use nix::libc;
 
 use super::process::{JobControl, status_field};
-use super::thread::Stop;
-use super::{Engine, Error, Event, Result, Signal, SignalSet, Tid};
+use super::thread::{State, Stop};
+use super::{Engine, Error, Event, Order, Result, Signal, SignalSet, Tid};
 use crate::sys::ptrace::{self, SIGINFO_SIZE};
 
 /// The bytes of a `siginfo_t`.
@@ -107,9 +107,8 @@ impl Engine {
         let thread = self.thread_mut(tid)?;
         let pid = thread.pid;
         // In any other stop the kernel ignores the signal that comes with a restart.
-        let direct = thread
-            .deliveries
-            .pop_front_if(|_| thread.state == super::thread::State::Stopped(Stop::Signal));
+        let direct =
+            thread.deliveries.pop_front_if(|_| thread.state == State::Stopped(Stop::Signal));
         while let Some(delivery) = thread.deliveries.pop_front() {
             send(pid.0, tid, delivery)?;
             thread.in_transit.push(delivery);
@@ -120,6 +119,27 @@ impl Engine {
             self.process_mut(pid)?.job_control = JobControl::Expected;
         }
         Ok(signal.number())
+    }
+
+    /// Starts the handler of a signal that the client lets through, in a thread that is about to be
+    /// held. Until then only the stub knows of the signal, and it would be lost if the stub were killed.
+    pub(super) fn deliver_passed_signal(&mut self, tid: Tid) -> Result<()> {
+        let thread = self.thread(tid)?;
+        let plain = thread.stop() == Some(Stop::Signal)
+            && thread.order == Some(Order::Continue)
+            && thread.event.is_none()
+            && thread.visit.is_none_or(|visit| !self.records_hits(thread.pid, visit.address))
+            && !thread.replay_syscall;
+        let passed = thread.deliveries.front().is_some_and(|next| !self.handling(next.signal).stop);
+        if plain
+            && passed
+            && self.process(thread.pid)?.attached
+            && !self.space(thread.pid)?.guards.is_active()
+        {
+            let signal = self.dispatch_signals(tid)?;
+            self.stop_before_next_instruction(tid, ptrace::Restart::Continue, signal)?;
+        }
+        Ok(())
     }
 
     pub(crate) fn siginfo(&self, tid: Tid) -> Result<[u8; SIGINFO_SIZE]> {

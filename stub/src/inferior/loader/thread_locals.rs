@@ -24,6 +24,8 @@ const NOT_YET: Error = Error::Refused("the thread has not yet allocated storage 
 pub(in crate::inferior) struct ThreadLocals {
     /// Addresses of glibc's descriptors that only the client's symbols could give.
     learned: HashMap<&'static str, u64>,
+    /// The C library's own exports have been seen to suffice.
+    self_describing: bool,
     /// The size of glibc's `struct pthread`, once it has been looked for with the C library loaded.
     thread_size: Option<Option<u64>>,
 }
@@ -39,10 +41,7 @@ impl Engine {
         let block =
             if link_map == 0 || libraries.first().is_some_and(|main| main.link_map == link_map) {
                 executable_block(&self.executable_segments(pid)?, pointer)?
-            } else if libraries
-                .iter()
-                .any(|library| memchr::memmem::find(&library.name, b"ld-musl").is_some())
-            {
+            } else if is_musl(&libraries) {
                 self.musl_block(pid, &libraries, link_map, pointer)?
             } else {
                 self.glibc_block(pid, &libraries, link_map, pointer)?
@@ -160,7 +159,14 @@ impl Engine {
     /// The symbols to ask the client for. Before version 2.34, glibc kept its descriptors in
     /// libpthread's symbol table, which is not in memory and may be stripped from the file.
     pub(crate) fn missing_symbols(&mut self, pid: Pid) -> Vec<&'static str> {
+        // The client offers after each library that it loads, so the answer is remembered.
+        if self.space(pid).is_ok_and(|space| space.thread_locals.self_describing) {
+            return Vec::new();
+        }
         let libraries = self.libraries(pid).unwrap_or_default();
+        let described =
+            is_musl(&libraries) || self.glibc_symbol(pid, &libraries, SLOT_LIST).is_some();
+        let _ = self.space_mut(pid).map(|space| space.thread_locals.self_describing = described);
         if !libraries.iter().any(|library| file_name(library).starts_with(b"libpthread")) {
             return Vec::new();
         }
@@ -178,6 +184,10 @@ impl Engine {
     ) -> Result<()> {
         self.space_mut(pid).map(|space| _ = space.thread_locals.learned.insert(name, address))
     }
+}
+
+fn is_musl(libraries: &[Library]) -> bool {
+    libraries.iter().any(|library| file_name(library).starts_with(b"ld-musl"))
 }
 
 fn file_name(library: &Library) -> &[u8] {
