@@ -61,12 +61,15 @@ class Client:
             packet = letter + (point if letter == "Z" else point.split(";")[0])
             assert self.remote(packet) == "OK", packet
 
+    def let_child_go(self):
+        if child := re.search(r"fork:p(\w+)\.", self.stop):
+            assert self.remote(f"D;{child[1]}") == "OK"
+
     def resume(self):
         thread = re.search(r"thread:([^;]+)", self.stop)[1]
         number = self.stop[1:3]
-        if child := re.search(r"fork:p(\w+)\.", self.stop):
-            assert self.remote(f"D;{child[1]}") == "OK"
-        elif re.search("break:|watch:", self.stop):
+        self.let_child_go()
+        if re.search("break:|watch:", self.stop):
             self.place("z")
             self.stop = self.remote(f"vCont;s:{thread}")
             self.place("Z")
@@ -89,6 +92,7 @@ class Client:
         if self.running:
             self.remote.write(b"\x03")
             self.stop, self.running = self.remote.receive(), False
+        self.let_child_go()
 
 
 def leave(route, stub, client, connect):

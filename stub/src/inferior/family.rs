@@ -145,8 +145,11 @@ impl Engine {
         let scribe = self.space(pid)?.memory.scribe.successor(pid);
         let space = self.add_space(Space::new(Memory::open(leader, scribe)?));
         let process = self.process_mut(pid)?;
-        let fresh =
-            Process { left_running: process.left_running, ..Process::new(space, process.attached) };
+        let fresh = Process {
+            left_running: process.left_running,
+            ever_resumed: true,
+            ..Process::new(space, process.attached)
+        };
         let old = std::mem::replace(process, fresh);
         (process.threads, process.syscalls) = (old.threads, old.syscalls);
         self.drop_space_if_unused(old.space);

@@ -55,6 +55,7 @@ pub(super) struct Process {
     pub(super) doomed: bool,
     /// The client has detached from it, but left tracing or commands running.
     pub(super) left_running: bool,
+    pub(super) ever_resumed: bool,
     pub(super) job_control: JobControl,
     pub(super) syscalls: SyscallFilter,
     /// Probed when first needed.
@@ -72,6 +73,7 @@ impl Process {
             space,
             threads: BTreeSet::new(),
             doomed: false,
+            ever_resumed: false,
             left_running: false,
             job_control: JobControl::default(),
             syscalls: SyscallFilter::None,

@@ -157,7 +157,14 @@ impl Engine {
             let thread = self.thread_mut(tid)?;
             thread.options = ThreadOptions::default();
             thread.event.take_if(|event| *event == Event::Interrupted);
-            if thread.order.is_some() {
+            let resumed = thread.order.is_some();
+            // The client left in the middle of following a fork, and the next one would not know.
+            if let Some(Event::Fork(child) | Event::Vfork(child)) = thread.reported
+                && self.process(child).is_ok_and(|child| !child.ever_resumed)
+            {
+                self.unwanted_children.push(child);
+            }
+            if resumed {
                 // A fresh start drops its debug registers, closed pages and stops at system calls.
                 self.order(tid, Order::Continue, None)?;
                 self.request_stop(tid);

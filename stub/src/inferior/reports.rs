@@ -9,6 +9,7 @@ impl Engine {
     /// Tells a thread what to do, and which signal to take first. It acts at the next `advance`.
     pub(crate) fn order(&mut self, tid: Tid, order: Order, signal: Option<Signal>) -> Result<()> {
         self.end_range_run(tid)?;
+        self.process_mut(self.thread(tid)?.pid)?.ever_resumed = true;
         let thread = self.thread_mut(tid)?;
         if order == Order::Stop {
             thread.order = Some(order);
