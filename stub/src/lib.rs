@@ -4,11 +4,9 @@ mod cli;
 mod host;
 mod inferior;
 mod logging;
-#[allow(dead_code, unused_imports)]
 mod monitor;
 mod server;
 mod session;
-#[allow(dead_code, unused_imports)]
 mod symbols;
 mod sys;
 mod transport;
@@ -18,6 +16,8 @@ use std::process::ExitCode;
 
 use cli::Invocation;
 use inferior::guardian;
+#[cfg(fuzzing)]
+pub use {monitor::fuzz_monitor_lines, symbols::fuzz_name_matching};
 
 /// Runs the command line of this process.
 pub fn main() -> ExitCode {
@@ -30,7 +30,7 @@ pub fn main() -> ExitCode {
     let outcome = match cli::parse(std::env::args_os().collect()) {
         Ok(Invocation::Serve(config)) => server::run(*config),
         Ok(Invocation::Print(text)) => print(&text),
-        Ok(Invocation::GdbScript) => Err(anyhow::anyhow!("this build has no gdb script")),
+        Ok(Invocation::GdbScript) => print(monitor::GDB_SCRIPT),
         Err(error) => Err(error.into()),
     };
     outcome.unwrap_or_else(|error| {

@@ -9,6 +9,8 @@ pub enum Query<'a> {
     StartNoAck,
     /// `qRcmd`
     Monitor(Vec<u8>),
+    /// `qferrule.Rcmd`: `qRcmd` for a client that reads one reply to each request.
+    PacedMonitor(Vec<u8>),
     /// `qSymbol::`
     OfferSymbols,
     /// `qSymbol:VALUE:NAME`
@@ -28,6 +30,7 @@ impl<'a> Query<'a> {
             }
             "QStartNoAckMode" => Self::StartNoAck,
             "qRcmd" => Self::Monitor(fields.expect(',')?.hex()?),
+            "qferrule.Rcmd" => Self::PacedMonitor(fields.expect(',')?.hex()?),
             "qSymbol" if fields.eat("::") => match fields.hex()? {
                 name if name.is_empty() => Self::OfferSymbols,
                 name => Self::Symbol { name, address: None },

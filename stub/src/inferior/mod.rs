@@ -50,6 +50,8 @@ pub(crate) use launch::{Arguments, Launch, LaunchError};
 pub(crate) use loader::Library;
 use process::{Process, Space, SpaceId};
 pub(crate) use process::{SyscallFilter, own_auxv_value};
+pub(crate) use registers::fetcher;
+pub(crate) use signals::Handling;
 use thread::Thread;
 
 /// Which of the fast mechanisms may be used.

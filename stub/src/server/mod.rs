@@ -57,6 +57,9 @@ struct Server {
 impl Server {
     async fn serve(&mut self) -> anyhow::Result<()> {
         self.start().await?;
+        if self.stub.run_init_file()? == Some(Ending::Exit) {
+            return Ok(());
+        }
         self.listener.announce(self.stub.extended);
         if self.listener.is_own_terminal() {
             logging::silence_terminal();

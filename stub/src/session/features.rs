@@ -6,6 +6,7 @@ use ferrule_protocol::request::{Query, Threads};
 use nix::libc;
 use std::os::unix::ffi::OsStrExt;
 
+use super::monitor::Pace;
 use super::{Client, Outcome, Session};
 use crate::inferior::SignalSet;
 
@@ -16,7 +17,7 @@ const OFFERED: &str = "QPassSignals+;QProgramSignals+;QNonStop+;QThreadEvents+;v
     augmented-libraries-svr4-read+;qXfer:siginfo:read+;qXfer:siginfo:write+;qXfer:osdata:read+;\
     qXfer:threads:read+;qXfer:traceframe-info:read+;ConditionalTracepoints+;TraceStateVariables+;\
     TracepointSource+;DisconnectedTracing+;InstallInTrace+;EnableDisableTracepoints+;\
-    QTBuffer:size+;tracenz+";
+    QTBuffer:size+;tracenz+;qXfer:symbols:read+;qXfer:completions:read+";
 
 /// The extensions that this client has asked for.
 #[derive(Default)]
@@ -56,7 +57,8 @@ impl Session<'_> {
                 self.wire.stop_acking();
                 return Ok(None);
             }
-            Query::Monitor(line) => self.monitor(&line)?,
+            Query::Monitor(line) => return Ok(self.monitor(&line, Pace::Free)),
+            Query::PacedMonitor(line) => return Ok(self.monitor(&line, Pace::OnRequest)),
             Query::OfferSymbols => {
                 let pid = self.pid();
                 self.client.wanted_symbols =

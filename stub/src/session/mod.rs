@@ -62,6 +62,8 @@ enum Failure {
     NoThread,
     #[error("{0}")]
     Refused(&'static str),
+    #[error("{0}")]
+    Monitor(String),
 }
 
 type Outcome<T = Reply> = Result<T, Failure>;

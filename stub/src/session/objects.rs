@@ -55,6 +55,8 @@ impl Session<'_> {
             (b"libraries-svr4", _) => self.library_list(annex)?.into(),
             (b"threads", b"") => self.thread_list().into(),
             (b"siginfo", b"") => self.stub.engine.siginfo(self.tid()?)?.into(),
+            (b"symbols", _) => self.symbols_object(annex)?.into(),
+            (b"completions", _) => self.completions_object(annex)?.into(),
             (b"osdata", _) => host::osdata(annex).ok_or(BAD_ANNEX)?.into(),
             (b"traceframe-info", b"") => self.frame_contents()?.into(),
             (b"features" | b"auxv" | b"threads" | b"siginfo" | b"traceframe-info", _) => {

@@ -9,6 +9,7 @@ use crate::cli::{Config, Start};
 use crate::host;
 use crate::inferior::{self, Arguments, Engine, Event, Exit, Launch, LaunchError, Pid, Report};
 use crate::logging::say;
+use crate::monitor::Monitor;
 use crate::sys::spawn::Streams;
 use crate::transport::Listener;
 
@@ -19,6 +20,7 @@ pub(crate) struct Stub {
     /// The stub stays when its programs have gone, as `--multi` or a client has asked.
     pub(crate) extended: bool,
     pub(super) launch: Launch,
+    pub(super) monitor: Monitor,
     foreground: Foreground,
     /// Standard input and output are the link, so nothing else may use them.
     stdio_is_link: bool,
@@ -58,6 +60,7 @@ impl Stub {
             console,
             extended: config.multi,
             launch,
+            monitor: Monitor::new(config.shell_commands),
             foreground: Foreground::default(),
             stdio_is_link: listener.uses_stdio() || listener.is_own_terminal(),
             config,

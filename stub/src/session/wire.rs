@@ -24,6 +24,8 @@ pub(super) struct Wire<'a> {
     connection: &'a Connection,
     link: Link,
     buffer: Vec<u8>,
+    /// A request that arrived during another, and is the next to be served.
+    put_back: Option<Incoming>,
     closed: bool,
     /// When the bytes written so far will have crossed a serial line.
     idle_at: Instant,
@@ -37,6 +39,7 @@ impl<'a> Wire<'a> {
             connection,
             link,
             buffer: vec![0; READ_SIZE],
+            put_back: None,
             closed: false,
             idle_at: Instant::now(),
         }
@@ -85,16 +88,23 @@ impl<'a> Wire<'a> {
     }
 
     pub(super) fn has_input(&self) -> bool {
-        self.link.has_input()
+        self.put_back.is_some() || self.link.has_input()
     }
 
     pub(super) fn receive(&mut self) -> Option<Incoming> {
+        if self.put_back.is_some() {
+            return self.put_back.take();
+        }
         let incoming = self.link.receive()?;
         match &incoming {
             Incoming::Packet(body) => debug!(target: "remote", "getpkt: {}", body.escape_ascii()),
             other => debug!(target: "remote", "getpkt: {other:?}"),
         }
         Some(incoming)
+    }
+
+    pub(super) fn put_back(&mut self, request: Incoming) {
+        self.put_back = Some(request);
     }
 
     pub(super) fn send(&mut self, reply: &Reply) {

@@ -4,6 +4,7 @@
 pub(crate) mod calendar;
 pub(crate) mod child;
 pub(crate) mod lifeline;
+pub(crate) mod pending;
 pub(crate) mod ptrace;
 pub(crate) mod reactor;
 pub(crate) mod signal_text;

@@ -1,0 +1,105 @@
+//! The monitor's place in a conversation: `qRcmd`, its two objects, and `--init`.
+
+mod console;
+mod target;
+mod xml;
+
+use ferrule_protocol::ThreadPattern;
+use ferrule_protocol::encoding::unhex;
+use ferrule_protocol::reply::{ErrorStyle, Reply};
+
+use super::resume::Mode;
+use super::wire::Wire;
+use super::{Ending, Failure, Outcome, Session, Stub};
+use crate::inferior::Tid;
+use crate::monitor::{Monitor, explain};
+use crate::transport::Kind;
+pub(super) use console::Pace;
+use console::{KeepAlive, Stream, Terminal};
+use target::EngineTarget;
+
+impl<'a> Session<'a> {
+    /// `None` if the client gave the command up and sent another request.
+    pub(super) fn monitor(&mut self, line: &[u8], pace: Pace) -> Option<Reply> {
+        let (monitor, mut target, wire) = self.monitor_parts();
+        let mut stream = Stream::new(wire, pace);
+        let error = monitor.run(line, &mut target, &mut stream).err().map(|error| explain(&error));
+        let wants_exit = target.wants_exit;
+        let (reply, rest) = match (error, pace) {
+            (None, _) => (Reply::ok(), Vec::new()),
+            (Some(error), Pace::OnRequest) => (Reply::hex("E01;", &error), Vec::new()),
+            // gdb would show no text that came with the error itself.
+            (Some(error), Pace::Free) => {
+                (Reply::error(ErrorStyle::Number, ""), [&error, &b"\n"[..]].concat())
+            }
+        };
+        let is_awaited = stream.finish(&rest);
+        if wants_exit {
+            self.ending = Some(Ending::Exit);
+        }
+        is_awaited.then_some(reply)
+    }
+
+    pub(super) fn symbols_object(&mut self, annex: &[u8]) -> Outcome<String> {
+        let (monitor, mut target, wire) = self.monitor_parts();
+        let lookup = monitor.look_up(&text_of(annex)?, &mut target, &mut KeepAlive::new(wire));
+        Ok(xml::symbols(&lookup.map_err(|error| Failure::Monitor(error_text(&error)))?))
+    }
+
+    pub(super) fn completions_object(&mut self, annex: &[u8]) -> Outcome<String> {
+        let (monitor, mut target, wire) = self.monitor_parts();
+        let found = monitor.complete(&text_of(annex)?, &mut target, &mut KeepAlive::new(wire));
+        Ok(xml::completions(&found))
+    }
+
+    fn monitor_parts(&mut self) -> (&mut Monitor, EngineTarget<'_>, &mut Wire<'a>) {
+        let engine = &self.stub.engine;
+        let selected = self.client.selected.map(|thread| Tid(thread.tid));
+        let current = selected
+            .filter(|&tid| engine.process_of(tid).is_some())
+            .or_else(|| self.find_thread(ThreadPattern::default()).map(|thread| Tid(thread.tid)));
+        let link = self.link_facts();
+        let Stub { monitor, engine, .. } = &mut *self.stub;
+        (monitor, EngineTarget { engine, current, link, wants_exit: false }, &mut self.wire)
+    }
+
+    fn link_facts(&self) -> Vec<(&'static str, String)> {
+        let connection = self.wire.connection();
+        let transport = match connection.kind() {
+            Kind::Tcp => "TCP".into(),
+            Kind::Unix => "Unix socket".into(),
+            Kind::Stdio => "standard input and output".into(),
+            Kind::Serial { baud } => format!("serial line at {baud} baud"),
+        };
+        let (features, yes_no) = (&self.client.features, |yes| if yes { "yes" } else { "no" });
+        vec![
+            ("Transport", transport),
+            ("Client", connection.peer()),
+            ("Packet size", format!("{} bytes", self.wire.packet_size())),
+            ("Non-stop", yes_no(matches!(self.client.mode, Mode::NonStop { .. })).into()),
+            ("Multi-process", yes_no(features.multiprocess).into()),
+            ("Extended", yes_no(self.stub.extended).into()),
+        ]
+    }
+}
+
+fn text_of(annex: &[u8]) -> Outcome<Vec<u8>> {
+    unhex(annex).ok_or(Failure::Refused("the annex is not hex"))
+}
+
+impl Stub {
+    /// Runs `--init` once the program is there, so that the file can look at it.
+    pub(crate) fn run_init_file(&mut self) -> anyhow::Result<Option<Ending>> {
+        let Self { monitor, engine, config, .. } = self;
+        let Some(path) = &config.init else { return Ok(None) };
+        let current = engine.processes().flat_map(|pid| engine.threads_of(pid)).next();
+        let mut target = EngineTarget { engine, current, link: Vec::new(), wants_exit: false };
+        let result = monitor.source(path, &mut target, &mut Terminal::default());
+        result.map_err(|error| anyhow::anyhow!(error_text(&error)))?;
+        Ok(target.wants_exit.then_some(Ending::Exit))
+    }
+}
+
+fn error_text(error: &anyhow::Error) -> String {
+    String::from_utf8_lossy(&explain(error)).into()
+}

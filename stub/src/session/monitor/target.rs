@@ -1,0 +1,148 @@
+//! The engine, as the monitor sees it.
+
+use anyhow::Result;
+use ferrule_arch::native::breakpoint::SYSCALL;
+use ferrule_arch::native::registers::code_address_mask;
+use nix::libc;
+
+use crate::inferior::{self, Engine, Pid, Signal, Tid, fetcher};
+use crate::monitor::{Breakpoint, Handling, Knob, Target, Thread};
+use crate::symbols::Registers;
+
+/// The DWARF number of the register that holds a system call's number before the call.
+const NUMBER_REGISTER: u16 = if cfg!(target_arch = "aarch64") { 8 } else { 0 };
+
+pub(super) struct EngineTarget<'a> {
+    pub(super) engine: &'a mut Engine,
+    pub(super) current: Option<Tid>,
+    /// Empty while there is no client.
+    pub(super) link: Vec<(&'static str, String)>,
+    pub(super) wants_exit: bool,
+}
+
+impl EngineTarget<'_> {
+    fn thread(&self, tid: Tid) -> Option<Thread> {
+        let pid = self.engine.process_of(tid)?.0;
+        Some(Thread { pid, tid: tid.0, is_stopped: self.engine.is_stopped(tid) })
+    }
+}
+
+impl Target for EngineTarget<'_> {
+    fn threads(&self) -> Vec<Thread> {
+        let tids = self.engine.processes().flat_map(|pid| self.engine.threads_of(pid));
+        tids.filter_map(|tid| self.thread(tid)).collect()
+    }
+
+    fn current_thread(&self) -> Option<Thread> {
+        self.thread(self.current?)
+    }
+
+    fn read_memory(&mut self, thread: Thread, address: u64, length: usize) -> Vec<u8> {
+        let mut bytes = vec![0; length];
+        let read = self.engine.read_memory(Pid(thread.pid), address, &mut bytes);
+        bytes.truncate(read.unwrap_or(0));
+        bytes
+    }
+
+    fn registers(&mut self, thread: Thread, all: bool) -> Result<Vec<(String, Vec<u8>)>> {
+        let tid = Tid(thread.tid);
+        let layout = self.engine.layout(tid)?;
+        self.engine.general(tid)?;
+        let count = if all { usize::MAX } else { layout.general_count() };
+        let registers = layout.registers().iter().enumerate().take(count);
+        let values = registers.filter_map(|(number, register)| {
+            Some((register.name.clone(), self.engine.read_register(tid, number).ok()?))
+        });
+        Ok(values.collect())
+    }
+
+    fn innermost_frame(&mut self, thread: Thread) -> Result<(Registers, u64)> {
+        let general = self.engine.general(Tid(thread.tid))?;
+        let mask = code_address_mask(&mut fetcher(Tid(thread.tid)));
+        Ok((Registers::new(general.pc(), |number| general.dwarf(number)), mask))
+    }
+
+    /// /proc would do for x86-64, but AArch64 forgets the call when it rewinds to restart it.
+    fn system_call(&mut self, thread: Thread) -> Option<u64> {
+        let general = self.engine.general(Tid(thread.tid)).ok()?;
+        let mut has_call_at = |address| self.read_memory(thread, address, SYSCALL.len()) == SYSCALL;
+        let is_unfinished = [libc::EINTR, libc::ENOSYS]
+            .map(i64::from)
+            .contains(&general.syscall_result().wrapping_neg());
+        if (general.restarts_syscall() || is_unfinished)
+            && has_call_at(general.pc().wrapping_sub(SYSCALL.len() as u64))
+        {
+            return Some(general.syscall().0).filter(|&number| number != u64::MAX);
+        }
+        general.dwarf(NUMBER_REGISTER).filter(|_| has_call_at(general.pc()))
+    }
+
+    fn breakpoints(&self) -> Vec<Breakpoint> {
+        let of_process = |pid: Pid| {
+            self.engine.mechanisms(pid).into_iter().flatten().map(move |point| Breakpoint {
+                pid: pid.0,
+                address: point.address,
+                length: point.length,
+                kind: point.kind.into(),
+                mechanism: match point.reason {
+                    Some(reason) => format!("{} ({reason})", point.mechanism),
+                    None => point.mechanism.into(),
+                },
+            })
+        };
+        self.engine.processes().flat_map(of_process).collect()
+    }
+
+    fn link(&self) -> Vec<(&'static str, String)> {
+        self.link.clone()
+    }
+
+    fn signal(&self, signal: i32) -> (Handling, bool) {
+        let signal = Signal::new(signal);
+        let is_own =
+            signal.is_some_and(|signal| self.engine.signal_overrides.contains_key(&signal));
+        // With no client, the engine reports nothing. An init file should start from what one gets.
+        let handling = signal
+            .filter(|_| is_own || !self.link.is_empty())
+            .map(|signal| self.engine.handling(signal));
+        let (stop, pass) = handling.map_or((true, true), |handling| (handling.stop, handling.pass));
+        (Handling { stop, pass }, is_own)
+    }
+
+    fn set_signal(&mut self, signal: i32, handling: Option<Handling>) {
+        let Some(signal) = Signal::new(signal) else { return };
+        let overrides = &mut self.engine.signal_overrides;
+        match handling {
+            Some(Handling { stop, pass }) => {
+                overrides.insert(signal, inferior::Handling { stop, pass })
+            }
+            None => overrides.remove(&signal),
+        };
+    }
+
+    fn knob(&self, knob: Knob) -> u64 {
+        let tuning = self.engine.tuning;
+        match knob {
+            Knob::CompiledConditions => tuning.compiled_conditions.into(),
+            Knob::CompileThreshold => tuning.compile_threshold.into(),
+            Knob::FastRangeStep => tuning.fast_range_step.into(),
+            Knob::PageWatchpoints => tuning.page_watchpoints.into(),
+        }
+    }
+
+    fn set_knob(&mut self, knob: Knob, value: u64) {
+        let tuning = &mut self.engine.tuning;
+        match knob {
+            Knob::CompiledConditions => tuning.compiled_conditions = value != 0,
+            Knob::CompileThreshold => {
+                tuning.compile_threshold = value.try_into().unwrap_or(u32::MAX)
+            }
+            Knob::FastRangeStep => tuning.fast_range_step = value != 0,
+            Knob::PageWatchpoints => tuning.page_watchpoints = value != 0,
+        }
+    }
+
+    fn exit(&mut self) {
+        self.wants_exit = true;
+    }
+}

@@ -1,0 +1,132 @@
+"""Times the symbol index on two large libraries, against gdb. `tests/bench/symbols` runs it."""
+
+import argparse
+import re
+import socket
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+
+from harness import large_libraries
+from harness.monitor import read, run, to_hex
+from harness.programs import Programs
+from harness.rsp import Rsp
+from harness.stub import Stub
+from harness.target import Target
+
+MIN_SPEEDUP = 3
+MAX_COMPLETION_MS = 5
+MAX_MEMORY_RATIO = 2
+
+LLVM_PREFIXES = ["llvm::PassBuilder::", "llvm::", "get", "llvm::a", "llvm::SmallVectorImpl<zz"]
+RUSTC_PREFIXES = ["rustc_interface::passes::", "core::", "new", "core::ptr::drop_in_place<zz"]
+# The widest ranges, and a prefix that matches nothing.
+OTHER_PREFIXES = ["", "s", "_", "<", "(anon", "operator", "std::", "zzz"]
+
+
+@dataclass
+class Sample:
+    gdb_ms: float
+    first_ms: float
+    later_ms: list[float]
+    name_bytes: int
+    memory_bytes: int
+    symbols: int
+
+
+def milliseconds(work: Callable[[], object]) -> float:
+    start = time.perf_counter()
+    work()
+    return (time.perf_counter() - start) * 1000
+
+
+def time_gdb(library: Path, prefix: str) -> float:
+    command = ["gdb", "-nx", "-batch", str(library), "-ex", f"complete break {prefix}"]
+    return milliseconds(lambda: subprocess.run(command, check=True, capture_output=True))
+
+
+def sample(target: Target, library: Path, prefixes: list[str]) -> Sample:
+    """The stub indexes the whole process, which also has the libraries that `library` needs."""
+    program = target.spawn(Programs(target)("opener"), library)
+    program.expect("ready")
+    stub = Stub(target, target.spawn(target.ferrule, "--attach", ":0", program.pid))
+    client = Rsp(stub.port)
+    client("qSupported")
+    client("QStartNoAckMode")
+
+    def memory(key: str) -> int:
+        return int(target.status(stub.pid, key).split()[0]) * 1024
+
+    def complete(prefix: str) -> float:
+        packet = f"qXfer:completions:read:{to_hex(f'sym {prefix}')}:0,40000"
+
+        def ask() -> None:
+            # Waits for the reply's first byte, so as not to time this client's slow decoding.
+            client.send(packet)
+            client.socket.recv(1, socket.MSG_PEEK)
+
+        elapsed = milliseconds(ask)
+        assert client.receive()[1:].startswith("<completions")
+        return elapsed
+
+    before = memory("VmRSS")
+    first = milliseconds(lambda: read(client, "completions", f"sym {prefixes[0]}")[0])
+    later = [complete(prefix) for prefix in prefixes + OTHER_PREFIXES]
+    growth = memory("VmHWM") - before
+    counts = re.findall(r"(\d+) symbols, (\d+) bytes", run(client, "info libraries"))
+    symbols, name_bytes = (sum(map(int, column)) for column in zip(*counts, strict=True))
+    client.close()
+    stub.process.close()
+    program.close()
+    return Sample(time_gdb(library, prefixes[0]), first, later, name_bytes, growth, symbols)
+
+
+def report(name: str, samples: list[Sample]) -> bool:
+    """Prints a row of medians, and says whether it meets the targets."""
+    gdb = statistics.median(each.gdb_ms for each in samples)
+    first = statistics.median(each.first_ms for each in samples)
+    by_prefix = zip(*(each.later_ms for each in samples), strict=True)
+    later = [statistics.median(times) for times in by_prefix]
+    memory = statistics.median(each.memory_bytes for each in samples)
+    names = samples[0].name_bytes
+    print(
+        f"| {name} | {samples[0].symbols:,} | {gdb:.0f} ms | {first:.0f} ms | {gdb / first:.1f} "
+        f"| {statistics.median(later):.1f} ms | {max(later):.1f} ms "
+        f"| {names / 1e6:.1f} MB | {memory / 1e6:.1f} MB | {memory / names:.2f} |"
+    )
+    is_fast = gdb / first >= MIN_SPEEDUP and max(later) < MAX_COMPLETION_MS
+    return is_fast and memory / names <= MAX_MEMORY_RATIO
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("ferrule", type=Path)
+    parser.add_argument("--runs", type=int, default=7)
+    parser.add_argument("--check", action="store_true", help="fail if a target is missed")
+    options = parser.parse_args()
+    libraries = {
+        "libLLVM": (large_libraries.llvm(), LLVM_PREFIXES),
+        "librustc_driver": (large_libraries.rustc_driver(), RUSTC_PREFIXES),
+    }
+    print("| Library | Symbols | gdb | First lookup | Times faster | Later, median ", end="")
+    print("| Later, slowest | Names | Peak memory | Ratio |\n" + "|---" * 10 + "|")
+    with tempfile.TemporaryDirectory() as directory:
+        target = Target(Path(directory), options.ferrule)
+        try:
+            met = [
+                report(name, [sample(target, *library) for _ in range(options.runs)])
+                for name, library in libraries.items()
+            ]
+        finally:
+            for process in target.started:
+                process.close()
+    return int(options.check and not all(met))
+
+
+if __name__ == "__main__":
+    sys.exit(main())
