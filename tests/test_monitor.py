@@ -7,6 +7,7 @@ from pathlib import Path
 import pytest
 
 from harness.monitor import run, to_hex
+from harness.rsp import frame
 from harness.target import wait_until
 
 REFERENCE = Path(__file__).parent.parent / "docs" / "monitor.md"
@@ -26,10 +27,13 @@ def test_every_example_in_the_help_runs(build, ferrule, rsp, target):
         block = re.search(r"^Examples:\n((?:  .*\n)+)", run(client, f"help {name}"), re.M)
         examples[name] = [line.strip() for line in block[1].splitlines()]
     assert len(examples) > 50
-    last = examples.pop("exit")
+    last, [fatal] = examples.pop("exit"), examples.pop("maintenance internal-error")
     for line in [line for lines in examples.values() for line in lines] + last:
         run(client, line)
     assert stub.wait() == 0
+    # Standard error is dropped, since the harness fails a test whose stub has panicked.
+    script = f"printf %s '{frame(f'qRcmd,{to_hex(fatal)}'.encode()).decode()}'"
+    assert target.run(f"{script} | {target.ferrule} --multi - >/dev/null 2>&1; echo $?") == "1\n"
 
 
 def test_the_reference_names_every_command(ferrule, rsp):
@@ -142,7 +146,7 @@ def test_disassembly_has_names_and_hides_breakpoints(debug):
 def test_info_describes_the_process_and_the_stub(debug):
     gdb = debug("hello", "7")
     gdb("monitor info processes", rf"^{gdb.stub.program_pid} +{gdb.stub.pid} +1 +yes +\S+hello 7$")
-    gdb("monitor info processes all", rf"^{gdb.stub.pid} .* no ")
+    gdb(f"monitor pipe info processes all | grep '^{gdb.stub.pid} '", " no ")
     gdb("monitor info maps", r"r-xp .*/hello$.*\[stack\]")
     gdb("monitor info fds", r"^1 +.w ")
     gdb("monitor info libraries", r"/hello .*/libc\.so\.6 ")
@@ -226,5 +230,6 @@ def test_a_command_that_hangs_can_be_ended(ferrule, rsp, target, ending):
         assert run(rsp(stub), "echo next") == "next\n"
     else:
         stub.signal(signal.SIGTERM)
+        assert bytes.fromhex(client.receive()[1:]) == b"The stub is ending.\n"
         stub.wait()
     wait_until(lambda: not target.status(child, "State"), "the shell has gone")

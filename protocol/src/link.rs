@@ -197,7 +197,9 @@ impl Link {
 
     /// Takes only the acknowledgements at the head of the input, for use in the middle of a request.
     pub fn receive_acks(&mut self) {
-        while let Some(&byte) = self.input.get(self.consumed).filter(|&&byte| byte != b'$') {
+        while let Some(&byte) =
+            self.input.get(self.consumed).filter(|&&byte| byte != b'$' && byte != INTERRUPT)
+        {
             self.consumed += 1;
             match byte {
                 b'+' => self.acknowledged(),

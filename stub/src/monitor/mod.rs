@@ -38,7 +38,8 @@ pub struct Monitor {
     previous: Option<String>,
     symbols: Symbols,
     allows_shell: bool,
-    allows_files: bool,
+    /// For random input: no command touches a file or ends the process.
+    is_confined: bool,
 }
 
 impl Monitor {
@@ -50,7 +51,7 @@ impl Monitor {
             previous: None,
             symbols: Symbols::default(),
             allows_shell,
-            allows_files: true,
+            is_confined: false,
         }
     }
 
@@ -116,7 +117,7 @@ pub fn explain(error: &anyhow::Error) -> Vec<u8> {
 /// Completes and runs each line of `input`, with no program, no shell and no files.
 #[cfg(fuzzing)]
 pub fn fuzz_monitor_lines(input: &[u8]) {
-    let mut monitor = Monitor { allows_files: false, ..Monitor::new(false) };
+    let mut monitor = Monitor { is_confined: true, ..Monitor::new(false) };
     let mut target = target::idle::Idle::default();
     for line in input.split(|&byte| byte == b'\n') {
         monitor.complete(line, &mut target, &mut Vec::new());

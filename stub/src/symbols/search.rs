@@ -158,7 +158,8 @@ impl Program {
                 return;
             }
         }
-        if !request.matching.prefix {
+        // Any other linkage name is the symbol's name too, and has had its chance.
+        if !request.matching.prefix && name.trim_ascii().starts_with(b"_") {
             let named = shards.iter().flat_map(|first| {
                 first
                     .shard

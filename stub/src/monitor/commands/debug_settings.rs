@@ -67,7 +67,7 @@ pub fn table() -> Vec<Setting> {
             completer: Completer::File,
             get: |_| logging::file().map(from_os).unwrap_or_default(),
             set: |context, text| {
-                ensure!(context.monitor.allows_files, "Files are turned off.");
+                ensure!(!context.monitor.is_confined, "Files are turned off.");
                 let path = to_os(&split(text)?.join(" "));
                 Ok(logging::set_file((!path.is_empty()).then_some(path.as_ref()))?)
             },

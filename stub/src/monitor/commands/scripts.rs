@@ -57,7 +57,7 @@ fn source(context: &mut Context, text: &str) -> Result<()> {
 }
 
 pub fn run_file(context: &mut Context, path: &Path) -> Result<()> {
-    ensure!(context.monitor.allows_files, "Files are turned off.");
+    ensure!(!context.monitor.is_confined, "Files are turned off.");
     let name = from_os(path);
     let text = read(path)
         .and_then(|bytes| to_text(&bytes))

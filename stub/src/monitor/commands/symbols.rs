@@ -8,6 +8,7 @@ use super::locations::{self, Found};
 use super::only_subcommands;
 use super::stack::register;
 use crate::monitor::context::Context;
+use crate::monitor::language::arguments::expect_none;
 use crate::monitor::language::completion::Completer;
 use crate::monitor::language::numbers::value;
 use crate::monitor::language::registry::{Builtin, Class};
@@ -66,6 +67,19 @@ Examples:
 Usage: maintenance check-symbols [MODULE]
 Examples:
   maintenance check-symbols libc",
+        },
+        Builtin {
+            name: "maintenance internal-error",
+            class: None,
+            run: |context, text| {
+                expect_none("maintenance internal-error", text)?;
+                ensure!(!context.monitor.is_confined, "That would end the stub.");
+                panic!("an internal error was asked for")
+            },
+            completer: Completer::None,
+            doc: "Make the stub fail as a bug would, to see that it lets its programs go.
+Examples:
+  maintenance internal-error",
         },
     ]
 }

@@ -153,7 +153,7 @@ impl Completer {
     pub fn run(&self, context: &mut Context, tracker: &mut Tracker, text: &str) -> Result<()> {
         match self {
             Completer::None => {}
-            Completer::File if !context.monitor.allows_files => {}
+            Completer::File if context.monitor.is_confined => {}
             Completer::File => complete_file(tracker, text)?,
             Completer::Command => drop(complete_name(context, tracker, "", text)),
             Completer::Line => {

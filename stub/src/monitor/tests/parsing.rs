@@ -187,7 +187,7 @@ proptest! {
     fn no_line_panics_and_completion_never_shortens_one(
         lines in prop::collection::vec(prop::collection::vec(prop::sample::select(PIECES), 1..10), 1..20),
     ) {
-        let mut session = Session { monitor: Monitor { allows_files: false, ..Monitor::new(false) }, ..Session::new() };
+        let mut session = Session { monitor: Monitor { is_confined: true, ..Monitor::new(false) }, ..Session::new() };
         for line in lines.iter().flat_map(|pieces| [pieces.concat(), pieces.join(" ")]) {
             prop_assert!(session.tab(&line).lines().next().unwrap().len() > line.len());
             session.run(&line);

@@ -58,7 +58,7 @@ impl Target for EngineTarget<'_> {
 
     fn innermost_frame(&mut self, thread: Thread) -> Result<(Registers, u64)> {
         let general = self.engine.general(Tid(thread.tid))?;
-        let mask = code_address_mask(&mut fetcher(Tid(thread.tid)));
+        let mask = !code_address_mask(&mut fetcher(Tid(thread.tid)));
         Ok((Registers::new(general.pc(), |number| general.dwarf(number)), mask))
     }
 
