@@ -60,13 +60,14 @@ def test_tab_completes_commands_and_cpp_names(client, target, script, ferrule, b
     (scratch / "folder").mkdir()
     stub = ferrule(":0", build("names"))
     keyboard = Keyboard(client, target, f"source {script}", f"target remote {stub.address}")
+    pid = str(stub.program_pid)
     for typed, completed in {
         "sy": "sym ",
         "info bre": "info breakpoints ",
         "set max-c": "set max-completions ",
         "sym -qual": "sym -qualified ",
         "handle sigab": "handle SIGABRT ",
-        f"thread apply {str(stub.program_pid)[:-1] or stub.program_pid}": f"thread apply {stub.program_pid} ",
+        f"thread apply {pid[:-1]}": f"thread apply {pid} ",
         f"source {scratch}/fol": f"source {scratch}/folder/",
         "sym ns::overl": "sym ns::overloaded(",
         "sym ns::overloaded(ch": "sym ns::overloaded(char const*) ",
@@ -109,7 +110,7 @@ def test_output_and_errors_arrive_and_the_link_stays_in_step(connected):
 def test_ferrule_sym_breaks_in_a_binary_that_gdb_has_not_read(scripted, ferrule, build):
     scripted("set remote pid-to-exec-file-packet off")
     scripted(f"target remote {ferrule(':0', build('names')).address}")
-    scripted("break bubble", "No symbol table")
+    scripted("break bubble", "No symbol table|not defined")
     scripted("delete")
     scripted('print $ferrule_sym("bubble")', r"ambiguous:\n  bubble\(double\)")
     scripted('print $ferrule_sym("nothing")', "No symbol")

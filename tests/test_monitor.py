@@ -80,7 +80,7 @@ def test_a_backtrace_crosses_a_signal_handler(debug, build, kind):
         assert re.search(r"middle.* outer.* main.* _start\+\d+ in stacks\n$", ours, re.S)
         gdb("set backtrace past-main on")
         gdb("set debug-file-directory")
-        theirs = gdb("frame apply all -q printf \"%#018lx\\n\", $pc").split()
+        theirs = gdb('frame apply all -q printf "%#018lx\\n", $pc').split()
         assert set(re.findall(r"0x\w{16}", ours)) <= set(theirs)
 
 
@@ -134,7 +134,9 @@ def test_registers_agree_with_gdbs_in_each_frame(debug, target):
 def test_disassembly_has_names_and_hides_breakpoints(debug):
     gdb = debug("hello")
     before = gdb("monitor disassemble sum_to", r"(call\w*|bl) .* <add>")
-    assert re.findall(r"0x\w{16}", before) == re.findall(r"^ +(0x\w{16})", gdb("disas sum_to"), re.M)
+    assert re.findall(r"0x\w{16}", before) == re.findall(
+        r"^ +(0x\w{16})", gdb("disas sum_to"), re.M
+    )
     gdb("set breakpoint always-inserted on")
     gdb("break sum_to")
     assert gdb("monitor disassemble sum_to") == before

@@ -13,23 +13,18 @@ import re
 import select
 import socket
 import stat
-from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any
+from collections.abc import Generator, Iterator
+from typing import Any
 from xml.etree import ElementTree
 
 import gdb
-
-if TYPE_CHECKING:
-    Command = Function = Any
-else:
-    Command, Function = gdb.Command, gdb.Function
 
 
 def ferrule_ask(packet: str) -> bytes:
     connection = gdb.selected_inferior().connection
     if not isinstance(connection, gdb.RemoteTargetConnection):
         raise gdb.GdbError('"monitor" command not supported by this target.')
-    return bytes(connection.send_packet(packet))
+    return bytes(connection.send_packet(packet) or b"")
 
 
 def ferrule_hex(text: str) -> str:
@@ -52,7 +47,7 @@ def ferrule_read(name: str, text: str) -> ElementTree.Element:
             return ElementTree.fromstring(document)
 
 
-class FerruleSym(Function):  # type: ignore[misc]
+class FerruleSym(gdb.Function):  # type: ignore[misc]
     """The address of a symbol in the program that Ferrule is debugging.
     Usage: $ferrule_sym("[OPTION]... NAME"), with what "monitor sym" takes."""
 
@@ -79,7 +74,7 @@ class FerruleSym(Function):  # type: ignore[misc]
         return gdb.Value(int(address, 16)).cast(gdb.lookup_type("unsigned long"))
 
 
-class FerruleMonitor(Command):  # type: ignore[misc]
+class FerruleMonitor(gdb.Command):  # type: ignore[misc]
     """Send a command to the remote monitor (remote targets only).
     With Ferrule, TAB completes it, and "monitor help" lists the commands."""
 
@@ -99,7 +94,7 @@ class FerruleMonitor(Command):  # type: ignore[misc]
                     gdb.write(ferrule_text(bytes.fromhex(reply.lstrip(b"O").decode())))
                     gdb.flush()
 
-    def paced(self, line: str) -> Any:
+    def paced(self, line: str) -> Generator[bytes, None, None]:
         """Python can read just one reply to a packet, so the stub waits to be asked for each."""
         reply = b"O"
         try:
@@ -115,14 +110,15 @@ class FerruleMonitor(Command):  # type: ignore[misc]
                     ferrule_ask("vMustReplyEmpty")
 
     def complete(self, line: str, word: str | None) -> Any:
-        if word is None:
-            # gdb asks where words end. These are its rules that keep a `-` in the word.
-            return gdb.COMPLETE_COMMAND
         try:
-            found = ferrule_read("completions", line) if ferrule_is_connected() else None
+            if not ferrule_is_connected():
+                return gdb.COMPLETE_SYMBOL
+            if word is None:
+                # gdb asks where words end. These are its rules that keep a `-` in the word.
+                return gdb.COMPLETE_COMMAND
+            return ferrule_candidates(ferrule_read("completions", line), line, word)
         except (gdb.error, gdb.GdbError):
-            found = None
-        return [] if found is None else ferrule_candidates(found, line, word)
+            return []
 
 
 def ferrule_is_output(reply: bytes) -> bool:
@@ -138,13 +134,13 @@ def ferrule_candidates(found: ElementTree.Element, line: str, word: str) -> list
     names = [match.text or "" for match in matches]
     insertions = [match.get("insert", match.text or "") for match in matches]
     # Whole names say more, but they may add scopes, and then share less than what was typed.
-    shared = os.path.commonprefix(names)
+    shared = os.path.commonprefix(names)  # noqa: RUF071 (these are not paths)
     are_safe = found.get("prefix", "") in shared if shared else found.get("prefix") == typed
     chosen = names if start <= len(before) and are_safe else insertions
     candidates = sorted({(before + text)[start:] for text in chosen})
     if found.get("truncated") == "yes":
         return [word + "...", *candidates]
-    if len(candidates) == 1 and found.get("final") != "yes":
+    if len(matches) == 1 and found.get("final") != "yes":
         return [candidates[0], candidates[0] + " "]
     return candidates
 
@@ -169,7 +165,7 @@ def ferrule_link(details: str) -> int:
     return links[0]
 
 
-def ferrule_plain_replies(line: str) -> Any:
+def ferrule_plain_replies(line: str) -> Generator[bytes, None, None]:
     """qRcmd for another stub, after Ferrule's `monitor` has replaced gdb's own for good.
 
     Python's `send_packet` would leave all but the first reply unread and the link out of step, so
