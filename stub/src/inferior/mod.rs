@@ -117,8 +117,7 @@ pub(crate) struct Engine {
     interrupt_wanted: bool,
     /// The process that still has the tracepoints of an experiment that has ended.
     spent_tracing: Option<Pid>,
-    /// A SIGCHLD came, and `waitpid` has not yet run dry.
-    may_reap: bool,
+    reaper: wait::Reaper,
 
     /// New tasks whose first stop came before their parent's event.
     newborns: HashMap<Tid, wait::Status>,

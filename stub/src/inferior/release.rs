@@ -6,6 +6,7 @@ use nix::sys::signal::{Signal::SIGKILL, kill};
 use tracing::debug;
 
 use super::process::{JobControl, SyscallFilter};
+use super::thread::Thread;
 use super::{Engine, Event, Interest, Order, Pid, Result, SignalSet, ThreadOptions, Tid};
 use crate::sys::ptrace::{self, Restart};
 
@@ -99,9 +100,15 @@ impl Engine {
                 let _ = self.kill(child);
             }
         }
-        // Each is named, since a task that only shares memory is outside the thread group.
-        threads.iter().for_each(|tid| _ = kill(tid.nix(), SIGKILL));
+        // A task that only shares memory is outside the thread group, and needs a signal of its own.
+        let outsiders =
+            threads.iter().filter(|tid| ptrace::signal_thread(pid.0, tid.0, 0).is_err());
+        outsiders.chain([&pid.leader()]).for_each(|tid| _ = kill(tid.nix(), SIGKILL));
         let deadline = Instant::now() + DYING_TIME;
+        // Each stops once more on its way out. Let them all go on before waiting for any to end.
+        for &tid in &threads {
+            self.await_stop(tid, deadline, Thread::is_live);
+        }
         // The leader cannot be reaped before the others.
         for &tid in threads.iter().filter(|&&tid| tid != pid.leader()).chain([&pid.leader()]) {
             self.await_stop(tid, deadline, |_| true);

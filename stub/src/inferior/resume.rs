@@ -23,7 +23,7 @@ impl Engine {
 
     /// Whether `advance` or `has_report` has work that no SIGCHLD will announce.
     pub(crate) fn is_busy(&self) -> bool {
-        self.may_reap || !self.ready.is_empty() || !self.unwanted_children.is_empty()
+        self.reaper.signalled || !self.ready.is_empty() || !self.unwanted_children.is_empty()
     }
 
     /// Lets a bounded number of threads follow their orders.
@@ -138,6 +138,7 @@ impl Engine {
         // Even if the call fails the thread has left its stop: it was killed.
         thread.state = State::Running;
         (thread.visit, thread.info) = (None, None);
+        self.reaper.suspect(tid);
         debug!("thread {}: {how:?} with signal {signal}", tid.0);
         Ok(ptrace::restart(tid.0, how, signal)?)
     }

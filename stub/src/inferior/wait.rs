@@ -1,5 +1,6 @@
 //! Collecting wait statuses, and bringing threads to a stop.
 
+use std::collections::VecDeque;
 use std::time::{Duration, Instant};
 
 use nix::errno::Errno;
@@ -13,6 +14,10 @@ use crate::sys::ptrace;
 const PATIENCE: Duration = Duration::from_secs(5);
 /// How long to wait for one thread alone. It may need others to be reaped first, as an exec does.
 const EXCLUSIVE_WAIT: Duration = Duration::from_millis(20);
+
+const FEW_THREADS: usize = 256;
+const SWEEP_REST_PER_THREAD: Duration = Duration::from_micros(1);
+const SUSPECTS: usize = 4;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Status {
@@ -44,17 +49,54 @@ impl Status {
     }
 }
 
+/// SIGCHLDs merge, so each calls for a sweep with `waitpid(-1)`, which takes time in proportion to
+/// the number of threads. With many, sweeps are spaced out, and only likely threads are asked between.
+#[derive(Default)]
+pub(super) struct Reaper {
+    pub(super) signalled: bool,
+    /// The threads that were resumed or sent a SIGCHLD most recently.
+    suspects: VecDeque<Tid>,
+    next_sweep: Option<Instant>,
+    sweep_owed: bool,
+}
+
+impl Reaper {
+    pub(super) fn suspect(&mut self, tid: Tid) {
+        self.suspects.retain(|&other| other != tid);
+        self.suspects.push_front(tid);
+        self.suspects.truncate(SUSPECTS);
+    }
+}
+
 impl Engine {
     /// Notes that a SIGCHLD came.
-    pub(crate) fn child_signalled(&mut self) {
-        self.may_reap = true;
+    pub(crate) fn child_signalled(&mut self, sender: Option<Tid>) {
+        self.reaper.signalled = true;
+        sender.into_iter().for_each(|tid| self.reaper.suspect(tid));
+    }
+
+    /// When to call `child_signalled` even if no SIGCHLD comes, since a sweep has been put off.
+    pub(crate) fn sweep_due(&self) -> Option<Instant> {
+        self.reaper.next_sweep.filter(|_| self.reaper.sweep_owed)
     }
 
     /// Takes every status that is ready. No thread is resumed meanwhile, so none can crowd out the rest.
     pub(super) fn reap(&mut self) {
-        if std::mem::take(&mut self.may_reap) {
-            self.reap_until(None);
+        if !std::mem::take(&mut self.reaper.signalled) {
+            return;
         }
+        self.reaper.sweep_owed = self.reaper.next_sweep.is_some_and(|due| Instant::now() < due);
+        if self.reaper.sweep_owed {
+            for tid in self.reaper.suspects.clone() {
+                if let Ok(Some((_, raw))) = ptrace::try_wait(tid.0) {
+                    self.absorb(tid, Status::decode(raw));
+                }
+            }
+            return;
+        }
+        self.reap_until(None);
+        let rest = SWEEP_REST_PER_THREAD * self.threads.len() as u32;
+        self.reaper.next_sweep = (self.threads.len() > FEW_THREADS).then(|| Instant::now() + rest);
     }
 
     /// Absorbs ready statuses, but returns that of `wanted` untouched.
@@ -75,7 +117,7 @@ impl Engine {
 
     pub(super) fn status_before(&mut self, tid: Tid, deadline: Instant) -> Result<Status> {
         // This consumes SIGCHLDs that may be meant for other threads.
-        self.may_reap = true;
+        self.reaper.signalled = true;
         loop {
             if let Some(status) = self.newborns.remove(&tid) {
                 return Ok(status);

@@ -22,7 +22,7 @@ impl Server {
             tokio::select! {
                 _ = connection.readable(), if session.wants_input() => session.read(),
                 _ = connection.writable(), if session.has_output() => {}
-                wakeup = self.wakeups.next() => wakeup.apply(session.stub)?,
+                wakeup = self.wakeups.next(session.stub.engine.sweep_due()) => wakeup.apply(session.stub)?,
                 () = session.stub.console.readable(), if session.wants_program_output() => session.stub.console.collect(),
                 () = yield_now(), if session.is_busy() => {}
                 () = async { tokio::time::sleep_until(retransmit_at.unwrap_or_else(tokio::time::Instant::now)).await },

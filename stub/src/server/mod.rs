@@ -110,7 +110,7 @@ impl Server {
             }
             tokio::select! {
                 connection = self.listener.accept() => return Ok(Some(connection?)),
-                wakeup = self.wakeups.next() => wakeup.apply(&mut self.stub)?,
+                wakeup = self.wakeups.next(self.stub.engine.sweep_due()) => wakeup.apply(&mut self.stub)?,
                 () = self.stub.console.readable() => self.stub.console.collect(),
                 () = tokio::task::yield_now(), if self.stub.engine.is_busy() => {}
                 () = sleep_until(deadline.unwrap_or_else(Instant::now)), if deadline.is_some() => {
@@ -132,7 +132,7 @@ impl Server {
                 return Ok(());
             }
             tokio::select! {
-                wakeup = self.wakeups.next() => wakeup.apply(&mut self.stub)?,
+                wakeup = self.wakeups.next(self.stub.engine.sweep_due()) => wakeup.apply(&mut self.stub)?,
                 () = self.stub.console.readable() => {}
             }
         }
@@ -142,7 +142,7 @@ impl Server {
 impl Wakeup {
     fn apply(self, stub: &mut Stub) -> Result<(), Terminated> {
         match self {
-            Self::Child => stub.engine.child_signalled(),
+            Self::Child(sender) => stub.engine.child_signalled(sender),
             Self::Terminate(signal) => return Err(Terminated(signal)),
         }
         Ok(())

@@ -1,6 +1,7 @@
 //! The signals that wake the stub, read from a descriptor so that no handler interrupts it.
 
 use std::io;
+use std::mem::offset_of;
 use std::os::fd::OwnedFd;
 
 use nix::libc::signalfd_siginfo;
@@ -8,12 +9,15 @@ use nix::sys::signal::{SigSet, Signal};
 use nix::sys::signalfd::{SfdFlags, SignalFd};
 use tokio::io::Interest;
 use tokio::io::unix::AsyncFd;
+use tokio::time::timeout_at;
 
 use super::Terminated;
+use crate::inferior::Tid;
 use crate::sys::{reactor, spawn};
 
 pub(super) enum Wakeup {
-    Child,
+    /// A child may have a status. This is the one that sent the first SIGCHLD.
+    Child(Option<Tid>),
     Terminate(Signal),
 }
 
@@ -35,24 +39,36 @@ impl Wakeups {
         Ok(Self(reactor::watch(descriptor.into(), Interest::READABLE)?))
     }
 
-    pub(super) async fn next(&self) -> Wakeup {
+    /// The next signal, or at `sweep_due` a wakeup as if for a SIGCHLD.
+    pub(super) async fn next(&self, sweep_due: Option<std::time::Instant>) -> Wakeup {
+        match sweep_due {
+            Some(due) => timeout_at(due.into(), self.signal()).await.unwrap_or(Wakeup::Child(None)),
+            None => self.signal().await,
+        }
+    }
+
+    async fn signal(&self) -> Wakeup {
+        const RECORD: usize = size_of::<signalfd_siginfo>();
         // There is room for one of each signal, so a single read drains the descriptor.
-        let mut records = [0; 8 * size_of::<signalfd_siginfo>()];
+        let mut records = [0; 8 * RECORD];
         loop {
             let Ok(mut ready) = self.0.readable().await else {
                 return Wakeup::Terminate(Signal::SIGTERM);
             };
             ready.clear_ready();
             let count = nix::unistd::read(self.0.get_ref(), &mut records).unwrap_or(0);
-            let numbers = records[..count]
-                .chunks(size_of::<signalfd_siginfo>())
-                .filter_map(|record| record.first_chunk());
-            let mut signals =
-                numbers.filter_map(|&number| Signal::try_from(i32::from_ne_bytes(number)).ok());
-            match signals.find(|&signal| signal != Signal::SIGCHLD) {
-                Some(signal) => return Wakeup::Terminate(signal),
-                None if count > 0 => return Wakeup::Child,
-                None => {}
+            let mut wakeup = None;
+            for record in records[..count].as_chunks::<RECORD>().0 {
+                let field = |offset: usize| i32::from_ne_bytes(record.as_chunks().0[offset / 4]);
+                match Signal::try_from(field(offset_of!(signalfd_siginfo, ssi_signo))) {
+                    Ok(Signal::SIGCHLD) | Err(_) => {
+                        wakeup = Some(Tid(field(offset_of!(signalfd_siginfo, ssi_pid))))
+                    }
+                    Ok(signal) => return Wakeup::Terminate(signal),
+                }
+            }
+            if wakeup.is_some() {
+                return Wakeup::Child(wakeup);
             }
         }
     }
@@ -60,7 +76,7 @@ impl Wakeups {
     /// Waits for a signal to end, while the stub has no children to look after.
     pub(super) async fn termination(&self) -> Terminated {
         loop {
-            if let Wakeup::Terminate(signal) = self.next().await {
+            if let Wakeup::Terminate(signal) = self.signal().await {
                 return Terminated(signal);
             }
         }
