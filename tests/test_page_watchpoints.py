@@ -90,3 +90,11 @@ def test_what_cannot_be_exact_or_is_turned_off_is_refused(debug):
     gdb("monitor set page-watchpoints off")
     assert "too few debug registers" in gdb.packet(f"Z2,{address:x},640")
     gdb.run_to_exit()
+
+
+def test_a_system_call_succeeds_when_its_watchpoint_is_deleted_at_the_entry(watching):
+    gdb = watching("syscall")
+    gdb("catch syscall read")
+    gdb("continue", "call to syscall read")
+    gdb("delete")
+    gdb.run_to_exit()

@@ -40,6 +40,7 @@ class Client:
         if rng.random() < 0.7:
             assert remote(f"QPassSignals:{PASSED}") == "OK"
         self.stop = remote("?")
+        assert self.stop.startswith("T"), self.stop
         self.pid = re.search(r"thread:p(\w+)\.", self.stop)[1]
 
     def choose_points(self):

@@ -124,8 +124,11 @@ impl Guards {
         all
     }
 
+    /// Pages that are still closed count, though their guard may have been removed.
     fn share_a_page_with(&self, range: &Range<u64>) -> bool {
-        self.list.iter().any(|guard| overlap(&pages(&guard.range()), range).is_some())
+        let wanted = self.list.iter().map(|guard| pages(&guard.range()));
+        let closed = self.closed.iter().map(|closed| closed.range.clone());
+        wanted.chain(closed).any(|pages| overlap(&pages, range).is_some())
     }
 }
 
