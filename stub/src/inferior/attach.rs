@@ -45,6 +45,7 @@ impl Engine {
         let space = self.add_space(Space::new(memory));
         self.processes.insert(pid, Process::new(space, true));
         self.released_children.remove(&pid);
+        self.newest = Some(pid);
         self.add_thread(pid, first)?;
         let seized =
             self.seize_remaining_threads(pid).and_then(|()| match self.stopped_thread(pid) {

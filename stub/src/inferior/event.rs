@@ -62,6 +62,23 @@ pub(crate) struct Report {
     pub(crate) event: Event,
 }
 
+impl Event {
+    /// The new thread that the event announces.
+    pub(super) fn child(&self) -> Option<Tid> {
+        match *self {
+            Self::Fork(child) | Self::Vfork(child) => Some(child.leader()),
+            Self::Clone(child) => Some(child),
+            _ => None,
+        }
+    }
+}
+
+impl Report {
+    pub(crate) fn concerns(&self, tid: Tid) -> bool {
+        self.tid == tid || self.event.child() == Some(tid)
+    }
+}
+
 /// Events that a client wants of one thread.
 #[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct ThreadOptions {

@@ -33,7 +33,9 @@ impl Engine {
         if let Some(process) = self.processes.remove(&pid) {
             self.drop_space_if_unused(process.space);
         }
-        self.interrupt_wanted &= !self.processes.is_empty();
+        if self.processes.is_empty() {
+            self.interrupts = 0;
+        }
     }
 
     /// A status from a task that is not in the tables.

@@ -220,6 +220,7 @@ impl Engine {
         let tid = pid.leader();
         let space = self.add_space(Space::new(Memory::open(tid, Default::default())?));
         self.processes.insert(pid, Process::new(space, false));
+        self.newest = Some(pid);
         self.add_thread(pid, tid)?;
         self.note_stop(tid, Stop::InSyscall)?;
         setoptions(tid.nix(), OPTIONS | Options::PTRACE_O_EXITKILL)?;

@@ -114,7 +114,10 @@ pub(crate) struct Engine {
     eventful: VecDeque<Tid>,
     /// Reports about threads and processes that are gone.
     departures: VecDeque<Report>,
-    interrupt_wanted: bool,
+    /// How often the client has asked for the interrupt that is still to be reported.
+    interrupts: usize,
+    /// The process that was launched or attached last.
+    newest: Option<Pid>,
     /// The process that still has the tracepoints of an experiment that has ended.
     spent_tracing: Option<Pid>,
     reaper: wait::Reaper,

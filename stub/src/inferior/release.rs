@@ -138,7 +138,7 @@ impl Engine {
     pub(crate) fn forget_client(&mut self) {
         self.interest =
             Interest { withheld_signals: self.interest.withheld_signals, ..Interest::default() };
-        self.interrupt_wanted = false;
+        self.interrupts = 0;
         self.departures.retain(|report| matches!(report.event, Event::Exited(_)));
         self.client_left_tracing();
         for pid in self.processes.keys().copied().collect::<Vec<_>>() {

@@ -2,7 +2,6 @@
 
 use ferrule_arch::native::breakpoint::WATCH_STOPS_BEFORE_ACCESS;
 
-use super::thread::State;
 use super::{Engine, Event, Order, Pid, Report, Result, Signal, ThreadOptions, Tid};
 
 impl Engine {
@@ -56,13 +55,23 @@ impl Engine {
 
     /// Has one resumed thread report [`Event::Interrupted`]: now, or as soon as there is one.
     pub(crate) fn interrupt(&mut self) {
-        self.interrupt_wanted = true;
-        let threads = self.processes().flat_map(|pid| self.threads_of(pid));
-        let running = threads.into_iter().find(|&tid| {
+        self.interrupts += 1;
+        self.interrupt_taker();
+    }
+
+    /// The thread that is to report a wanted interrupt, which is asked to stop. Like a signal, it
+    /// goes to the leader of the newest program. Each repeat passes over a thread that has not stopped.
+    pub(super) fn interrupt_taker(&mut self) -> Option<Tid> {
+        let newest = self.newest.filter(|&pid| self.processes().any(|known| known == pid));
+        let threads =
+            newest.into_iter().chain(self.processes()).flat_map(|pid| self.threads_of(pid));
+        let able = |&tid: &Tid| {
             self.thread(tid)
-                .is_ok_and(|thread| thread.state == State::Running && !thread.awaits_vfork_child())
-        });
-        running.into_iter().for_each(|tid| self.request_stop(tid));
+                .is_ok_and(|t| t.order.is_some() && t.event.is_none() && !t.awaits_vfork_child())
+        };
+        let taker = threads.filter(able).take(self.interrupts).last()?;
+        self.request_stop(taker);
+        Some(taker)
     }
 
     /// Gives the thread an event, unless it has one.
@@ -122,11 +131,7 @@ impl Engine {
         }
         let tid = self.first_reportable().and_then(|index| self.eventful.remove(index))?;
         let event = self.thread_mut(tid).ok()?.event.take()?;
-        match event {
-            Event::Fork(child) | Event::Vfork(child) => self.announce(child.leader()),
-            Event::Clone(child) => self.announce(child),
-            _ => {}
-        }
+        event.child().into_iter().for_each(|child| self.announce(child));
         self.hold(tid, Some(event.clone())).ok()?;
         Some(Report { pid: self.thread(tid).ok()?.pid, tid, event })
     }

@@ -59,8 +59,8 @@ impl Engine {
         if *order == Order::Stop {
             return self.raise(tid, Event::Stopped);
         }
-        if self.interrupt_wanted && self.is_attended(self.thread(tid)?) {
-            self.interrupt_wanted = false;
+        if self.interrupts > 0 && self.interrupt_taker() == Some(tid) {
+            self.interrupts = 0;
             self.thread_mut(tid)?.info = None;
             return self.raise(tid, Event::Interrupted);
         }

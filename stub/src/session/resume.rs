@@ -14,8 +14,8 @@ use crate::inferior::{Event, Order, Pid, Report, Tid};
 pub(super) enum Mode {
     AllStop(Wait),
     NonStop {
-        /// The thread of the stop that the client was sent last, until it asks for the next.
-        unacknowledged: Option<Tid>,
+        /// The stop that the client was sent last, until it asks for the next.
+        unacknowledged: Option<Report>,
         /// Stops from before the client came.
         backlog: VecDeque<Report>,
     },
@@ -94,22 +94,26 @@ impl Session<'_> {
         if actions.iter().any(unknown) {
             return Err(Failure::Refused("Linux has no such signal"));
         }
-        let unacknowledged = match self.client.mode {
+        let unacknowledged = match &self.client.mode {
             Mode::AllStop(_) if actions.iter().any(|action| action.motion == Motion::Stop) => {
                 return Err(Failure::Refused("vCont;t needs non-stop mode"));
             }
             Mode::AllStop(_) => None,
-            Mode::NonStop { unacknowledged, .. } => unacknowledged,
+            Mode::NonStop { unacknowledged, .. } => unacknowledged.clone(),
         };
         let mut decided = std::collections::BTreeSet::new();
         for action in actions {
             for tid in
                 self.matching_threads(action.threads).into_iter().map(|thread| Tid(thread.tid))
             {
-                // Until the client has taken a thread's stop, it believes that the thread is running.
+                // Until the client has taken a thread's stop, it believes that the thread is running,
+                // and knows nothing of a child that the stop announces.
                 let applies = match action.motion {
                     Motion::Stop => self.stub.engine.is_resumed(tid),
-                    _ => !self.stub.engine.is_resumed(tid) && Some(tid) != unacknowledged,
+                    _ => {
+                        !self.stub.engine.is_resumed(tid)
+                            && !unacknowledged.as_ref().is_some_and(|stop| stop.concerns(tid))
+                    }
                 };
                 if decided.insert(tid) && applies {
                     let signal = self.linux_signal(action.signal);
@@ -254,7 +258,7 @@ impl Session<'_> {
         let report = backlog
             .pop_front()
             .or_else(|| std::iter::from_fn(|| self.stub.engine.take_report()).find(known));
-        *unacknowledged = report.as_ref().map(|report| report.tid);
+        *unacknowledged = report.clone();
         Some(self.stop_reply(&report?))
     }
 }
