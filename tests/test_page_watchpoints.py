@@ -34,6 +34,15 @@ def test_twenty_watchpoints_fire_in_turn(debug):
     gdb.run_to_exit()
 
 
+def test_write_watchpoints_make_room_for_one_that_needs_a_debug_register(debug):
+    gdb = debug("pages", "many", to="start", settings=["breakpoint always-inserted on"])
+    for index in range(16):
+        gdb(f"watch data.singles[{index}][1]")
+    gdb("awatch data.singles[19][0]")
+    gdb("continue", r"singles\[19\].*New value = 20")
+    gdb.run_to_exit()
+
+
 def test_system_calls_write_to_the_page_and_are_seen(watching):
     gdb = watching("syscall")
     gdb("continue", r"New value = \{cell = \{0, 0, 0, 0, 0, 42,.*recvmsg")

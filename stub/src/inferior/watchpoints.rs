@@ -4,7 +4,7 @@
 use std::rc::Rc;
 
 use ferrule_arch::native::debug_registers::DebugRegisters;
-use ferrule_arch::{DebugWrite, Watch, WatchKind};
+use ferrule_arch::{DebugError, DebugWrite, Watch, WatchKind};
 use nix::sys::ptrace::{read_user, write_user};
 
 use super::guardian::Change;
@@ -36,7 +36,7 @@ impl Engine {
         address: u64,
         trigger: Trigger,
     ) -> Result<()> {
-        self.insert_in_debug_registers(pid, breakpoint(address))?;
+        self.insert_with_priority(pid, breakpoint(address))?;
         self.process_mut(pid)?.hardware_triggers.insert(address, Rc::new(trigger));
         Ok(())
     }
@@ -54,13 +54,34 @@ impl Engine {
         if self.is_watching(pid, watch) {
             return Ok(());
         }
-        match self.insert_in_debug_registers(pid, watch) {
-            // A protected page shows that a read happened, but not exactly which bytes it took.
-            Err(_) if watch.kind == WatchKind::Write && self.tuning.page_watchpoints => {
-                self.insert_guard(pid, watch)
-            }
-            outcome => outcome,
+        // A protected page shows that a read happened, but not exactly which bytes it took.
+        if watch.kind != WatchKind::Write || !self.tuning.page_watchpoints {
+            return self.insert_with_priority(pid, watch);
         }
+        self.insert_in_debug_registers(pid, watch).or_else(|_| self.insert_guard(pid, watch))
+    }
+
+    /// Inserts what only the debug registers can do, moving write watchpoints to pages to make room.
+    fn insert_with_priority(&mut self, pid: Pid, watch: Watch) -> Result<()> {
+        let outcome = self.insert_in_debug_registers(pid, watch);
+        let no_room = matches!(outcome, Err(Error::DebugRegisters(DebugError::NoRoom)));
+        let Some(mut trial) =
+            self.process(pid)?.debug.clone().filter(|_| no_room && self.tuning.page_watchpoints)
+        else {
+            return outcome;
+        };
+        let writes: Vec<Watch> =
+            trial.watches().filter(|other| other.kind == WatchKind::Write).collect();
+        let Some(last) =
+            writes.iter().position(|&other| trial.remove(other) && trial.insert(watch).is_ok())
+        else {
+            return outcome;
+        };
+        for &moved in &writes[..=last] {
+            self.insert_guard(pid, moved)?;
+            self.process_mut(pid)?.debug.iter_mut().for_each(|debug| _ = debug.remove(moved));
+        }
+        self.insert_in_debug_registers(pid, watch)
     }
 
     pub(crate) fn remove_watchpoint(&mut self, pid: Pid, watch: Watch) -> Result<()> {
