@@ -73,6 +73,15 @@ def test_a_call_in_a_thread_that_waits_in_the_kernel_leaves_it_waiting(
     server.expect("sigwait gave 10\nfinished")
 
 
+@host_only
+def test_under_seccomp_lldb_is_left_to_map_its_own_memory(build, ferrule, new_lldb, target):
+    server = target.spawn(build("restricted"), "seccomp", build("server"))
+    server.expect("ready")
+    lldb = new_lldb(build("server"), ferrule("--attach", ":0", server.pid))
+    lldb("process plugin packet send _M1000,rw", "UNIMPLEMENTED")
+    lldb("expression twice(21)", "= 42$")
+
+
 def test_watchpoints_show_old_and_new_values(launch):
     lldb = launch("watch")
     lldb("watchpoint set variable word", "Watchpoint created")
@@ -119,7 +128,7 @@ def test_no_hit_is_lost_when_threads_stop_together(launch):
 def test_no_signal_is_lost_when_threads_stop_together(launch):
     lldb = launch("meeting", "signals")
     lldb("process handle SIGUSR1 --stop false --notify true --pass true")
-    # lldb 14 forgets a signal while it steps other threads over breakpoints, with its own server too.
+    # lldb 14 forgets a signal while it steps other threads over breakpoints, with any server.
     if lldb.version > 14:
         lldb("breakpoint set --name meet --ignore-count 1000")
     lldb.run_to_exit()
@@ -238,7 +247,7 @@ def test_memory_its_regions_and_errors(launch):
 @host_only
 def test_the_monitor_and_forwarded_output_reach_the_console(launch):
     lldb = launch("hello", options=["--forward-output"])
-    lldb("process plugin packet monitor nonsense", "(Unknown|Undefined).*command")
+    lldb("process plugin packet monitor backtrace", "#0 .*main.*response: OK")
     lldb("breakpoint set --name exit")
     lldb.resume("continue", "`(__GI_)?exit")
     lldb.transcript.find("^sum 10")

@@ -86,11 +86,6 @@ class Lldb(Process):
         __tracebackhide__ = True
         return self.resume("continue", f"exited with status = {status} ")
 
-    def packet(self, request: str) -> str:
-        """Sends a packet past lldb, and returns the reply."""
-        output = self(f"process plugin packet send '{request}'", "response: ")
-        return output.split("response: ")[1].splitlines()[0]
-
     def _check(self, output: str, pattern: str) -> str:
         __tracebackhide__ = True
         if not re.search(pattern, output, re.MULTILINE | re.DOTALL):

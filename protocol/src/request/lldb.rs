@@ -13,6 +13,8 @@ pub enum Lldb<'a> {
     Host,
     /// `qProcessInfo`
     Process,
+    /// `qWatchpointSupportInfo`
+    WatchpointSlots,
     /// `qMemoryRegionInfo`. Without an address, it asks whether the packet is known.
     Region(Option<u64>),
     /// `x0,0`, with which a version that lacks gdb's form of `x` asks for its own.
@@ -70,6 +72,10 @@ impl<'a> Lldb<'a> {
             b"QEnableErrorStrings" => Self::ErrorText,
             b"qHostInfo" => Self::Host,
             b"qProcessInfo" => Self::Process,
+            b"qWatchpointSupportInfo" => {
+                fields.eat(":");
+                Self::WatchpointSlots
+            }
             b"qMemoryRegionInfo" => {
                 Self::Region(fields.eat(":").then(|| fields.number()).transpose()?)
             }

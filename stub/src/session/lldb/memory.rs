@@ -7,6 +7,7 @@ use ferrule_protocol::encoding::hex;
 use ferrule_protocol::reply::Reply;
 use nix::libc;
 
+use crate::inferior::Error;
 use crate::session::{Failure, Outcome, Session};
 
 const PERMISSIONS: [(u8, i32); 3] =
@@ -50,7 +51,11 @@ impl Session<'_> {
     pub(super) fn allocate(&mut self, length: u64, permissions: &[u8]) -> Outcome {
         let wanted = PERMISSIONS.iter().filter(|(letter, _)| permissions.contains(letter));
         let protection = wanted.map(|(_, bit)| bit).sum();
-        let address = self.stub.engine.map_scratch(self.pid()?, length, protection)?;
+        let address = match self.stub.engine.map_scratch(self.pid()?, length, protection) {
+            // After an error lldb evaluates nothing at all. This leaves the call to lldb.
+            Err(Error::Refused(_)) => return Ok(Reply::unsupported()),
+            result => result?,
+        };
         self.client.lldb.allocations.insert(address, length);
         Ok(Reply::text(format!("{address:x}")))
     }

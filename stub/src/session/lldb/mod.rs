@@ -80,6 +80,10 @@ impl Session<'_> {
                 let when = if WATCH_STOPS_BEFORE_ACCESS { "before" } else { "after" };
                 Reply::text(format!("{}watchpoint_exceptions_received:{when};", machine()))
             }
+            // lldb 14 steps over a watched access only if this is answered too.
+            Lldb::WatchpointSlots => {
+                Reply::text(format!("num:{};", self.stub.engine.watchpoint_slots(self.pid()?)?))
+            }
             Lldb::Allocate { length, permissions } => self.allocate(length, permissions)?,
             Lldb::Free(address) => self.free(address)?,
             Lldb::Process => Reply::text(format!("pid:{:x};{}", self.pid()?.0, machine())),

@@ -1,11 +1,18 @@
-//! Memory that a client borrows for code and data of its own. The program may come to point into
-//! it, so it outlives a detach.
+//! What a client may have of a process for its own ends: memory, and debug registers.
 
+use ferrule_arch::native::debug_registers::DebugRegisters;
 use nix::libc;
 
-use super::{Engine, Pid, Result};
+use super::registers::fetcher;
+use super::{Engine, Error, Pid, Result};
 
 impl Engine {
+    pub(crate) fn watchpoint_slots(&self, pid: Pid) -> Result<usize> {
+        let tid = self.stopped_thread(pid).ok_or(Error::Running)?;
+        Ok(DebugRegisters::probe(&mut fetcher(tid)).capacity())
+    }
+
+    /// The program may come to point into this memory, so it outlives a detach.
     /// `protection` is made of `PROT_READ`, `PROT_WRITE` and `PROT_EXEC`.
     pub(crate) fn map_scratch(&mut self, pid: Pid, length: u64, protection: i32) -> Result<u64> {
         let (tid, flags) = (self.injector(pid)?, (libc::MAP_PRIVATE | libc::MAP_ANONYMOUS) as u64);
