@@ -15,6 +15,7 @@ use std::io::Write;
 use std::process::ExitCode;
 
 use cli::Invocation;
+pub use cli::command::command;
 use inferior::guardian;
 #[cfg(fuzzing)]
 pub use {monitor::fuzz_monitor_lines, symbols::fuzz_name_matching};

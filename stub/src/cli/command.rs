@@ -32,7 +32,8 @@ Examples:
   gdb -ex 'target remote | ssh -T board ferrule - ./app'
   ferrule gdb-script > ferrule.py          commands for gdb: source ferrule.py";
 
-pub(super) fn command() -> Command {
+/// Public for the `manuals` example, which makes the man page and the completions from it.
+pub fn command() -> Command {
     Command::new("ferrule")
         .version(env!("CARGO_PKG_VERSION"))
         .about("A remote debug stub for gdb and lldb that takes gdbserver's command lines")

@@ -1,6 +1,6 @@
 //! The command line, which is gdbserver's and a little more, as one typed configuration.
 
-mod command;
+pub(crate) mod command;
 #[cfg(test)]
 mod tests;
 
