@@ -56,7 +56,11 @@ impl Engine {
     }
 
     pub(crate) fn remove_breakpoint(&mut self, pid: Pid, address: u64) -> Result<()> {
-        self.edit_site(pid, address, |site| site.client = None)
+        let space = self.space(pid)?;
+        let unmapped = space.sites.contains_key(&address)
+            && space.memory.read_exact(address, TRAP.len()).is_err();
+        self.edit_site(pid, address, |site| site.client = None)?;
+        if unmapped { Err(Error::Memory(address)) } else { Ok(()) }
     }
 
     /// Changes who wants a site, and then patches or restores memory to match.

@@ -45,6 +45,19 @@ impl Engine {
         Ok(())
     }
 
+    /// Drops the report of an exit that the client has not heard of, and says whether there was one.
+    pub(crate) fn forget_exit(&mut self, pid: Pid) -> bool {
+        self.reap();
+        let exited = self
+            .departures
+            .iter()
+            .any(|report| report.pid == pid && matches!(report.event, Event::Exited(_)));
+        if exited {
+            self.departures.retain(|report| report.pid != pid);
+        }
+        exited
+    }
+
     fn is_own_child(&self, pid: Pid) -> bool {
         let status = std::fs::read(pid.leader().proc("status")).unwrap_or_default();
         super::process::status_field(&status, "PPid") == Some(std::process::id().to_string())
@@ -54,7 +67,7 @@ impl Engine {
     fn keep_signal_for_program(&mut self, tid: Tid) -> Result<()> {
         let thread = self.thread_mut(tid)?;
         // After a function call gdb puts the siginfo back, which shows that the signal is still due.
-        // A fault is not: it recurs if it is real, and gdb ends each call with one of its own.
+        // A fault is not: it recurs by itself.
         let present = thread.info.filter(|info| !info.is_synchronous() && thread.event.is_none());
         if let Some(signal) = thread.undecided_signal.take()
             && present.is_some_and(|info| info.signal() == Some(signal))

@@ -117,7 +117,7 @@ impl Engine {
             return Ok(true);
         }
         if !is_trap {
-            return self.guard_fault(tid, info);
+            return Ok(self.guard_fault(tid, info)? || self.faulted_at_breakpoint(tid, info)?);
         }
         let Departure { how, .. } = self.thread(tid)?.departure;
         let step_done = how == Restart::Step && is_step_code(info.code());
@@ -138,6 +138,20 @@ impl Engine {
             self.stepped(tid)?;
         }
         Ok(explained)
+    }
+
+    /// gdb makes a function call return to a breakpoint on the stack, which cannot be executed.
+    fn faulted_at_breakpoint(&mut self, tid: Tid, info: &SignalInfo) -> Result<bool> {
+        if info.signal() != Some(Signal::SEGV) || !info.is_synchronous() {
+            return Ok(false);
+        }
+        let pc = self.pc(tid)?;
+        let at_breakpoint =
+            info.address() == pc && self.space(self.thread(tid)?.pid)?.memory.is_patched(pc);
+        if at_breakpoint {
+            self.reached(tid, pc)?;
+        }
+        Ok(at_breakpoint)
     }
 
     /// The thread executed a trap instruction.

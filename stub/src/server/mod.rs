@@ -24,6 +24,10 @@ use wakeups::{Wakeup, Wakeups};
 struct Terminated(Signal);
 
 pub(crate) fn run(config: Config) -> anyhow::Result<ExitCode> {
+    anyhow::ensure!(
+        std::path::Path::new("/proc/self/stat").exists(),
+        "/proc is not mounted, and Ferrule needs it: mount -t proc proc /proc"
+    );
     logging::init(&config.log).map_err(|error| anyhow!("Cannot open the debug file: {error}"))?;
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
     let _context = runtime.enter();

@@ -43,7 +43,10 @@ impl Session<'_> {
             Control::Attach(pid) => return self.attach(pid).map(Some),
             Control::Detach(pid) => self.detach(self.named_process(pid)?)?,
             Control::Kill(pid) => {
-                self.stub.engine.kill(self.named_process(Some(pid))?)?;
+                let pid = self.named_process(Some(pid))?;
+                if !self.stub.engine.forget_exit(pid) {
+                    self.stub.engine.kill(pid)?;
+                }
                 self.end_if_done();
             }
             Control::KillAll => {
@@ -131,7 +134,10 @@ impl Session<'_> {
             say!("Tracing or breakpoint commands go on in process {pid}, so it stays attached");
             return Ok(engine.run_unattended(pid)?);
         }
-        engine.release(pid)?;
+        // A process that has been killed meanwhile needs no letting go.
+        engine
+            .release(pid)
+            .or_else(|error| if engine.forget_exit(pid) { Ok(()) } else { Err(error) })?;
         say!("Detaching from process {pid}");
         self.ending = self.stub.is_done().then_some(Ending::Closed);
         Ok(())

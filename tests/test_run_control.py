@@ -1,7 +1,9 @@
-"""Which thread a stop or a resume applies to, when there is more than one process."""
+"""Stops, resumes and exits that cross one another."""
 
 import re
+import signal
 
+import pytest
 from harness.target import wait_until
 
 
@@ -32,3 +34,17 @@ def test_gdb_connects_in_non_stop_mode_to_several_stopped_threads(ferrule, build
     wait_until(lambda: "running" not in gdb("info threads"), "gdb has heard of every stop")
     gdb("thread apply all backtrace", r"(#0 .*){3}")
     gdb("detach", "detached")
+
+
+@pytest.mark.parametrize(("command", "answer"), [("detach", "detached"), ("kill", "killed")])
+def test_a_program_killed_from_outside_can_still_be_left(debug, target, command, answer):
+    gdb = debug("hello", extended=True)
+    target.kill(gdb.stub.program_pid, signal.SIGKILL)
+    wait_until(lambda: not target.status(gdb.stub.program_pid, "State"), "it is reaped")
+    gdb(command, answer)
+
+
+def test_a_function_call_returns_even_when_sigsegv_is_passed(debug):
+    gdb = debug("server")
+    gdb("handle SIGSEGV SIGILL nostop noprint pass")
+    assert gdb.number("twice(21)") == 42
