@@ -47,8 +47,8 @@ HARMLESS += (
 
 
 @pytest.fixture
-def remote(ferrule, build, rsp):
-    remote = rsp(ferrule(":0", build("hello")))
+def remote(ferrule, build, rsp, target):
+    remote = rsp(ferrule(target.comm, build("hello")))
     assert remote("?").startswith("T05")
     yield remote
     assert remote("c") == "W00"

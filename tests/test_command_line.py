@@ -31,7 +31,7 @@ def test_the_lines_that_tools_wait_for_are_printed(debug, build):
     gdb.run_to_exit(3)
     gdb.stub.expect(rf"^Process {build('hello')} created; pid = \d+$")
     gdb.stub.expect(r"^Listening on port \d+$")
-    gdb.stub.expect(r"^Remote debugging from host 127\.0\.0\.1, port \d+$")
+    gdb.stub.expect(r"^Remote debugging from host [\d.]+, port \d+$")
     gdb.stub.expect(r"^Child exited with status 3$")
     assert gdb.stub.wait() == 0
 

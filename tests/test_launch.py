@@ -72,12 +72,12 @@ def test_a_failed_run_leaves_the_stub_serving(multi, build):
     multi("run", "exited normally")
 
 
-def test_the_program_is_the_stubs_child_and_inherits_nothing_of_its_work(multi):
+def test_the_program_is_the_stubs_child_and_inherits_nothing_of_its_work(multi, target, build):
     multi("run", "exited normally")
     multi.stub.expect(f"^parent <{multi.stub.pid}>")
-    assert not re.findall(
-        "^(?:descriptor|deaf) <.*", multi.stub.expect("(?s).*end of report")[0], re.M
-    )
+    inherited = re.compile("^(?:descriptor|deaf) <.*", re.MULTILINE)
+    with_stub = inherited.findall(multi.stub.expect("(?s).*end of report")[0])
+    assert with_stub == inherited.findall(target.spawn(build("report")).finish()[1])
 
 
 @pytest.mark.parametrize(

@@ -65,7 +65,8 @@ def ferrule(target: Target) -> Callable[..., Stub]:
     """Starts the stub with exactly these arguments."""
 
     def start(*args: Word, env: Mapping[str, str] | None = None, cwd: Path | None = None) -> Stub:
-        return Stub(target, target.spawn(target.ferrule, *args, env=env, cwd=cwd))
+        process = target.spawn(target.ferrule, *args, env=env, cwd=cwd)
+        return Stub(target, process, loopback=target.comm not in args)
 
     return start
 
@@ -98,7 +99,7 @@ def new_gdb(target: Target, client: str) -> Callable[..., Gdb]:
 
 @pytest.fixture
 def debug(
-    build: Programs, ferrule: Callable[..., Stub], new_gdb: Callable[..., Gdb]
+    target: Target, build: Programs, ferrule: Callable[..., Stub], new_gdb: Callable[..., Gdb]
 ) -> Callable[..., Gdb]:
     """Launches a program under the stub, connects a gdb over TCP, and runs to `to`."""
 
@@ -111,7 +112,7 @@ def debug(
         settings: Sequence[str] = (),
     ) -> Gdb:
         path = build(program) if isinstance(program, str) else program
-        stub = ferrule(*options, ":0", path, *args)
+        stub = ferrule(*options, target.comm, path, *args)
         gdb = new_gdb(path, stub, extended=extended, settings=settings)
         if to:
             gdb.run_to(to)

@@ -19,6 +19,8 @@ SETTINGS = [
     # The system's debug information would make runs slow, and differ between machines.
     "debug-file-directory /nonexistent",
     "auto-load off",
+    # To compare them, gdb would fetch much of the program from the target.
+    "exec-file-mismatch off",
     "debuginfod enabled off",
     f"remotetimeout {int(TIMEOUT)}",
 ]

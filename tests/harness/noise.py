@@ -23,7 +23,7 @@ class Noise:
 
     Four things are left out, because gdb fails on them whatever the stub does: a change that keeps
     the checksum right, a reply's checksum that is no longer hexadecimal, a `+` on the console as
-    gdb waits for the verdict on a damaged request, and the loss of all of gdb's tries at one packet.
+    gdb waits for the verdict on a damaged request, and the loss of all its tries at one packet.
     """
 
     def __init__(self, seed: int, baud: int, damage: float = 0, console: float = 0) -> None:

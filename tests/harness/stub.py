@@ -9,13 +9,14 @@ from .target import Target
 class Stub:
     """A running `ferrule`. A program that it launches prints to the same transcript."""
 
-    def __init__(self, target: Target, process: Process) -> None:
+    def __init__(self, target: Target, process: Process, loopback: bool = True) -> None:
         self.process = process
         self.pid = process.pid
         self.expect = process.expect
         self.signal = process.signal
         self.wait = process.wait
         self._target = target
+        self._loopback = loopback
 
     @property
     def output(self) -> str:
@@ -29,7 +30,7 @@ class Stub:
     @cached_property
     def port(self) -> int:
         """Waits until it listens, and returns the port to connect to from here."""
-        return self._target.reach(self.target_port)
+        return self._target.reach(self.target_port, self._loopback)
 
     @property
     def address(self) -> str:

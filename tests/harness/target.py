@@ -22,6 +22,8 @@ class Target:
     """This machine. Files under `shared` have the same path for the tests and for the target."""
 
     is_vm = False
+    # The COMM that is quickest to reach from here.
+    comm = ":0"
 
     def __init__(self, shared: Path, ferrule: Path) -> None:
         self.shared = shared
@@ -68,8 +70,8 @@ class Target:
         lines = self.run(f"cat /proc/{pid}/status 2>/dev/null || true").splitlines()
         return dict(line.partition(":")[::2] for line in lines).get(key, "").strip()
 
-    def reach(self, port: int) -> int:
-        """The port on this machine's loopback that leads to `port` on the target's."""
+    def reach(self, port: int, loopback: bool = True) -> int:
+        """The port on this machine's loopback that leads to `port` on the target."""
         return port
 
     def cable(self, noise: Noise | None = None) -> Cable:

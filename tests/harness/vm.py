@@ -9,6 +9,7 @@ from .cable import Cable
 from .noise import Noise
 from .process import Process
 from .target import Target, quote
+from .transcript import TIMEOUT
 
 SCRIPTS = Path(__file__).parent.parent / "vm"
 # The first boot also fetches the VM.
@@ -28,6 +29,8 @@ sleep inf
 
 class Vm(Target):
     is_vm = True
+    # The guest's loopback can be reached only through ssh, which is slow to emulate.
+    comm = "10.0.2.15:0"
 
     def __init__(self, shared: Path, ferrule: Path, cpu: str) -> None:
         super().__init__(shared, ferrule)
@@ -43,19 +46,21 @@ class Vm(Target):
         subprocess.run(["ssh-keygen", "-q", "-t", "ed25519", "-N", "", "-f", key], check=True)
 
         port = free_port()
-        self._uart = shared / "uart"
+        self._uart, self._monitor = shared / "uart", shared / "monitor"
         self._ssh = ["ssh", "-F", "none", "-T", "-S", f"{shared}/ssh", "-p", str(port)]
         self._ssh += ["-i", str(key), "-oBatchMode=yes", "-oIdentitiesOnly=yes", "-oLogLevel=error"]
         self._ssh += ["-oStrictHostKeyChecking=accept-new", f"-oUserKnownHostsFile={shared}/hosts"]
         self._ssh += ["root@127.0.0.1"]
-        uart = ["-chardev", f"socket,id=uart,path={self._uart},server=on,wait=off"]
-        uart += ["-device", "pci-serial,chardev=uart"]
+        devices = ["-chardev", f"socket,id=uart,path={self._uart},server=on,wait=off"]
+        devices += ["-device", "pci-serial,chardev=uart"]
+        devices += ["-monitor", f"unix:{self._monitor},server=on,wait=off"]
         settings = {"VM_CPU": cpu, "VM_PORT": str(port), "VM_TIMEOUT": "3600"}
-        self._services = [Process([str(SCRIPTS / "boot"), str(shared), *uart], settings)]
+        self._services = [Process([str(SCRIPTS / "boot"), str(shared), *devices], settings)]
         try:
             self._services[0].expect("guest is ready", BOOT_TIMEOUT)
-            # Every later ssh shares this connection, and is spared the key exchange.
-            self._services.append(Process([*self._ssh, "-M", "echo connected; cat"]))
+            # Every later ssh shares this connection, and is spared the key exchange. Its
+            # input ends when pytest does, so the VM cannot be left behind.
+            self._services.append(Process([*self._ssh, "-M", "echo connected; cat; poweroff -f"]))
             self._services[1].expect("connected")
         except BaseException:
             self.close()
@@ -70,11 +75,25 @@ class Vm(Target):
     def kill(self, pid: int, number: signal.Signals) -> None:
         self.run(f"kill -{int(number)} {pid}")
 
-    def reach(self, port: int) -> int:
+    def reach(self, port: int, loopback: bool = True) -> int:
         near = free_port()
-        route = f"127.0.0.1:{near}:127.0.0.1:{port}"
-        subprocess.run([*self._ssh, "-O", "forward", "-L", route], check=True)
+        if loopback:
+            route = f"127.0.0.1:{near}:127.0.0.1:{port}"
+            subprocess.run([*self._ssh, "-O", "forward", "-L", route], check=True)
+        else:
+            self._tell_qemu(f"hostfwd_add tcp:127.0.0.1:{near}-:{port}")
         return near
+
+    def _tell_qemu(self, command: str) -> None:
+        with socket.socket(socket.AF_UNIX) as monitor:
+            monitor.settimeout(TIMEOUT)
+            monitor.connect(str(self._monitor))
+            monitor.sendall(f"{command}\n".encode())
+            heard = b""
+            while heard.count(b"(qemu)") < 2:
+                data = monitor.recv(4096)
+                assert data, "QEMU has gone"
+                heard += data
 
     def cable(self, noise: Noise | None = None) -> Cable:
         uart = socket.socket(socket.AF_UNIX)
@@ -90,7 +109,8 @@ class GuestProcess(Process):
     """A process in the guest. `pid` is the guest's, and death by any signal is status 255."""
 
     def __init__(self, vm: Vm, script: str) -> None:
-        super().__init__(vm.shell(f"exec 2>&1; echo $$; {script}"))
+        # A session of its own, as on this machine, lets `close` end its whole group.
+        super().__init__(vm.shell(quote(["exec", "setsid", "sh", "-c", f"exec 2>&1; echo $$; {script}"])))
         self._vm = vm
         first_line = self.expect(r"\A(\d+)\n")
         self.pid = int(first_line[1])
@@ -105,7 +125,7 @@ class GuestProcess(Process):
 
     def close(self) -> None:
         if self.running:
-            self._vm.run(f"{quote(['kill', '-9', -self.pid])} || true")
+            self._vm.run(f"kill -9 -{self.pid} || kill -9 {self.pid} || true")
         super().close()
 
 
