@@ -21,7 +21,6 @@ int main(void)
 #ifdef __aarch64__
     /* One store of 16 bytes, for which the CPU may report any address among them. */
     __asm__ volatile("stp %0, %0, [%1]" : : "r"(-1L), "r"(&block.words[2]) : "memory");
-    *(volatile long *)((uintptr_t)&word | 0x5aUL << 56) = 3; /* tagged */
 #endif
     return 0;
 }
