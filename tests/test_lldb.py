@@ -193,6 +193,24 @@ def test_ctrl_c_stops_the_program_and_detach_frees_it(attached, server, target):
 
 
 @host_only
+def test_a_stub_with_no_program_attaches_when_asked(server, build, ferrule, new_lldb):
+    lldb = new_lldb(build("server"))
+    lldb(f"process connect connect://{ferrule('--multi', ':0').address}")
+    lldb.resume(f"process attach --pid {server.pid}", "SIGSTOP")
+    lldb.run_to("tick")
+
+
+@host_only
+def test_a_stub_with_no_program_launches_when_asked(build, ferrule, new_lldb):
+    lldb = new_lldb(build("hello"))
+    lldb(f"process connect connect://{ferrule('--multi', ':0').address}")
+    lldb("breakpoint set --name add")
+    lldb.resume("run 3", "`add")
+    lldb("breakpoint delete")
+    lldb.run_to_exit(3)
+
+
+@host_only
 def test_kill_ends_the_program_and_the_stub(attached, server):
     attached.resume("kill", "exited with status = 9 ")
     assert server.wait() == -signal.SIGKILL

@@ -104,6 +104,10 @@ impl Session<'_> {
             Request::Data(Data::ReadBinary { address, length }) if self.client.lldb.bare_reads => {
                 return self.read_bare(address, length).map(Some);
             }
+            // Told of an exit, lldb would wait for ever for a stop.
+            Request::Control(Control::Status) if !self.stub.engine.has_processes() => {
+                return Err(Failure::NoProcess);
+            }
             Request::Control(Control::KillAll) => {
                 let (pid, signal) = (self.pid()?.0, self.wire_signal(Signal::KILL));
                 self.dispatch(request, body)?;
