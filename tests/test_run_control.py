@@ -48,3 +48,12 @@ def test_a_function_call_returns_even_when_sigsegv_is_passed(debug):
     gdb = debug("server")
     gdb("handle SIGSEGV SIGILL nostop noprint pass")
     assert gdb.number("twice(21)") == 42
+
+
+def test_sigio_stops_although_gdb_passes_sigpoll(debug, target):
+    gdb = debug("server")
+    gdb("handle SIGIO stop print nopass")
+    gdb.send("continue")
+    gdb.stub.expect("ready")
+    target.kill(gdb.stub.program_pid, signal.SIGIO)
+    gdb.result("received signal SIGIO")

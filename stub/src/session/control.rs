@@ -70,7 +70,11 @@ impl Session<'_> {
     }
 
     fn all_signals_but(&self, signals: &[WireSignal]) -> SignalSet {
-        SignalSet::all_but(signals.iter().filter_map(|&signal| self.linux_signal(signal)))
+        // gdb lists SIGPOLL apart from SIGIO, and the user's word on SIGIO is the one that counts.
+        let exact = |&wire: &WireSignal| {
+            self.linux_signal(wire).filter(|&signal| self.wire_signal(signal) == wire)
+        };
+        SignalSet::all_but(signals.iter().filter_map(exact))
     }
 
     /// Without the multiprocess extension, gdb makes a pid up.

@@ -57,7 +57,8 @@ impl Session<'_> {
             (b"siginfo", b"") => self.stub.engine.siginfo(self.tid()?)?.into(),
             (b"symbols", _) => self.symbols_object(annex)?.into(),
             (b"completions", _) => self.completions_object(annex)?.into(),
-            (b"osdata", _) => host::osdata(annex).ok_or(BAD_ANNEX)?.into(),
+            // gdb explains an empty table as a wrong name, and an error not at all.
+            (b"osdata", _) => host::osdata(annex).unwrap_or_default().into(),
             (b"traceframe-info", b"") => self.frame_contents()?.into(),
             (b"features" | b"auxv" | b"threads" | b"siginfo" | b"traceframe-info", _) => {
                 return Err(BAD_ANNEX);
