@@ -17,7 +17,7 @@ install_packages() {
         apt-get -qq install --yes --no-install-recommends "${missing[@]}" >/dev/null
 }
 
-install_packages g++ gdb iproute2 lldb-14 musl-tools python3-venv
+install_packages g++ gdb iproute2 lldb-14 libllvm14 musl-tools python3-venv xz-utils
 if ! command -v cargo >/dev/null; then
     echo "cargo is missing: install Rust from https://rustup.rs" >&2
     exit 1

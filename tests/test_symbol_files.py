@@ -4,6 +4,7 @@ import os
 import random
 import re
 import shutil
+import struct
 import subprocess
 
 import pytest
@@ -134,6 +135,16 @@ def test_a_file_without_section_headers_still_has_its_exports(attach, plugin):
     image[0x28:0x30], image[0x3C:0x40] = bytes(8), bytes(4)
     plugin.write_bytes(image)
     assert [symbol["size"] != "0" for symbol in symbols(attach(plugin), "plugin_public")] == [True]
+
+
+def test_program_headers_may_be_at_the_end_of_the_file(attach, plugin):
+    image = bytearray(plugin.read_bytes())
+    [start], [count] = struct.unpack_from("<Q", image, 0x20), struct.unpack_from("<H", image, 0x38)
+    moved = image[start : start + 56 * count]
+    image += bytes(0x20000 - len(image))
+    struct.pack_into("<Q", image, 0x20, len(image))
+    plugin.write_bytes(image + moved)
+    assert names(attach(plugin), "plugin_private") == ["plugin_private"]
 
 
 def test_a_damaged_file_costs_a_warning_and_nothing_else(attach, plugin, scratch):

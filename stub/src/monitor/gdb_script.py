@@ -41,7 +41,7 @@ def ferrule_read(name: str, text: str) -> ElementTree.Element:
     while True:
         reply = ferrule_ask(f"qXfer:{name}:read:{ferrule_hex(text)}:{len(document):x},40000")
         if reply[:1] not in (b"m", b"l"):
-            raise gdb.GdbError(ferrule_text(reply[2:]) or "The target is not Ferrule.")
+            raise gdb.GdbError(ferrule_text(reply[2:]))
         document += re.sub(rb"(?s)}(.)", lambda pair: bytes([pair[1][0] ^ 0x20]), reply[1:])
         if reply[:1] == b"l":
             return ElementTree.fromstring(document)
@@ -53,6 +53,8 @@ class FerruleSym(gdb.Function):  # type: ignore[misc]
 
     def invoke(self, name: gdb.Value) -> gdb.Value:
         text = name.string()
+        if not ferrule_is_connected():
+            raise gdb.GdbError("$ferrule_sym needs a connection to Ferrule.")
         symbols = ferrule_read("symbols", text).findall("symbol")
         symbols = [symbol for symbol in symbols if symbol.get("kind") != "thread-local"]
         if not symbols:

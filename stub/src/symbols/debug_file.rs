@@ -14,13 +14,17 @@ pub struct DebugSearch<'a> {
 }
 
 impl DebugSearch<'_> {
-    /// Tries the build ID and then `.gnu_debuglink`, in the places where gdb looks.
+    /// Tries the build ID and then `.gnu_debuglink`, in the places where gdb looks, unless
+    /// nothing has been stripped.
     pub fn find(
         &self,
         elf: &Elf,
         path: &Path,
         warnings: &mut Vec<String>,
     ) -> Option<(Elf, PathBuf)> {
+        if elf.section(".symtab").and(elf.section(".debug_info")).is_some() {
+            return None;
+        }
         let build_id = elf.build_id();
         let link = debug_link(elf);
         let mut candidates = Vec::new();

@@ -37,6 +37,10 @@ pub fn open_regular(path: &Path) -> Option<Window> {
     Some(Window::of_file(file, len))
 }
 
+pub fn is_compressed(section: &SectionHeader) -> bool {
+    section.sh_flags & u64::from(SHF_COMPRESSED) != 0
+}
+
 fn header(image: &Window) -> Result<(Header, Ctx)> {
     let header = goblin::elf::Elf::parse_header(&image.at_most(0, HEADER_SIZE)?.read()?)?;
     ensure!(header.endianness()? == Endian::Little, "big-endian files are not supported");
@@ -108,7 +112,7 @@ impl Elf {
 
     pub fn contents(&self, section: &SectionHeader) -> Result<Window> {
         let stored = self.image.part(section.sh_offset, section.sh_size)?;
-        if section.sh_flags & u64::from(SHF_COMPRESSED) == 0 {
+        if !is_compressed(section) {
             return Ok(stored);
         }
         ensure!(stored.u32(0)? == ELFCOMPRESS_ZLIB, "only zlib compression is supported");

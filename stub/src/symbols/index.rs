@@ -9,7 +9,7 @@ use anyhow::{Context, Result};
 
 use super::debug_file::DebugSearch;
 use super::demangle::Demangler;
-use super::elf::Elf;
+use super::elf::{Elf, is_compressed};
 use super::imports::{Import, import_at, imports};
 use super::shard::{SHARD_SIZE, Shard};
 use super::sources::Sources;
@@ -21,8 +21,10 @@ const MAX_WORKERS: usize = 8;
 #[derive(Default)]
 pub struct Index {
     pub shards: Vec<Shard>,
-    /// In the order of their numbers, which count from 1.
-    pub files: Vec<Vec<u8>>,
+    /// The source files that the symbol table names.
+    pub files: Sources,
+    /// Whether the module has DWARF that can be read without inflating all of it.
+    pub has_plain_dwarf: bool,
     pub versions: HashMap<u16, Vec<u8>>,
     /// Where the symbols came from, for the user.
     pub origins: Vec<String>,
@@ -34,26 +36,24 @@ impl Index {
     /// Keeps all that can be read: a damaged part costs a warning, and that part alone.
     pub fn build(elf: &Elf, path: &Path, debug: &DebugSearch, progress: &mut dyn FnMut()) -> Index {
         let mut index = Index::default();
-        let mut sources = Sources::default();
-        let has_everything = elf.section(".symtab").and(elf.section(".debug_info")).is_some();
-        let separate =
-            if has_everything { None } else { debug.find(elf, path, &mut index.warnings) };
+        let separate = debug.find(elf, path, &mut index.warnings);
         let described = separate.as_ref().map_or(elf, |(debug, _)| debug);
-        index.attempt("DWARF", |_| sources.read_units(described));
+        index.has_plain_dwarf =
+            described.section(".debug_info").is_some_and(|section| !is_compressed(section));
 
         index.attempt(".dynsym", |index| {
             let Some(dynamic) = Dynamic::of(elf)? else { return Ok(()) };
-            index.add(dynamic.table()?, &sources, progress)?;
+            index.add(dynamic.table()?, progress)?;
             index.origins.push(if elf.is_in_memory() { "memory" } else { ".dynsym" }.into());
             index.versions = dynamic.versions()?;
             index.imports = Some((imports(elf, &dynamic)?, dynamic.strings));
             Ok(())
         });
         let mut add_full_table = |index: &mut Index, elf: &Elf, origin: &str| -> Result<bool> {
-            let Some(table) = full_table(elf, |name| sources.number(name))? else {
+            let Some(table) = full_table(elf, |name| index.files.number(name))? else {
                 return Ok(false);
             };
-            index.add(table, &sources, progress)?;
+            index.add(table, progress)?;
             index.origins.push(origin.into());
             Ok(true)
         };
@@ -68,7 +68,6 @@ impl Index {
                 None => Ok(false),
             });
         }
-        index.files = sources.into_names();
         index
     }
 
@@ -79,14 +78,12 @@ impl Index {
         })
     }
 
-    fn add(&mut self, table: Table, sources: &Sources, progress: &mut dyn FnMut()) -> Result<()> {
+    fn add(&mut self, table: Table, progress: &mut dyn FnMut()) -> Result<()> {
         let Table { mut records, strings } = table;
-        for record in records.iter_mut().filter(|record| record.kind.is_code()) {
-            record.file = sources.file_at(record.value).unwrap_or(record.file);
-        }
         records.sort_unstable_by_key(|record| record.linkage);
         let batches: Vec<_> = records.chunks(SHARD_SIZE).collect();
-        let build = |batch: &&[_]| Shard::build(batch, &strings, &self.shards);
+        let known = self.shards.iter().flat_map(Shard::identities).collect();
+        let build = |batch: &&[_]| Shard::build(batch, &strings, &known);
         let mut outcome = Ok(());
         for shard in in_parallel(&batches, build, progress)? {
             match shard {

@@ -39,7 +39,11 @@ pub fn consume(name: &[u8], query: &[u8], fold_case: bool) -> Option<usize> {
         if byte == b'o' {
             operator_until = operator_end(name, n).unwrap_or(operator_until);
         }
-        (n, q, after_identifier) = (n + 1, q + 1, is_identifier(byte));
+        after_identifier = is_identifier(byte);
+        // Inside an identifier there is nothing to skip.
+        let pairs = name[n..].iter().zip(&query[q..]);
+        let same = pairs.take_while(|&(&a, &b)| a == b && is_identifier(a)).count().max(1);
+        (n, q) = (n + same, q + same);
     }
 }
 

@@ -40,6 +40,7 @@ use module::Contents;
 pub use module::Module;
 pub use query::{Language, Matching, is_finished};
 pub use search::{Request, Symbol};
+use sources::Sources;
 pub use tables::Kind;
 pub use unwind::{Frame, Registers};
 use window::Window;
@@ -120,16 +121,33 @@ impl Program {
         self.modules[..after].last().filter(|module| module.range.contains(&address))
     }
 
+    fn debug_search(&self) -> DebugSearch<'_> {
+        DebugSearch { root: &self.root, directories: &self.debug_directories }
+    }
+
+    /// The module's DWARF units. Its index has already warned of any trouble with its files.
+    fn units<'a>(&self, module: &'a Module, progress: Progress) -> &'a Sources {
+        module.contents.units.get_or_init(|| {
+            progress();
+            let warnings = &mut Vec::new();
+            let Ok(elf) = module.open(&self.memory, warnings) else { return Sources::default() };
+            let separate = self.debug_search().find(&elf, &module.mapping.path, warnings);
+            Sources::of_units(separate.as_ref().map_or(&elf, |(debug, _)| debug))
+        })
+    }
+
     fn index<'a>(&self, module: &'a Module, progress: Progress) -> &'a Index {
         module.contents.index.get_or_init(|| {
             progress();
-            let debug = DebugSearch { root: &self.root, directories: &self.debug_directories };
             let mut warnings = Vec::new();
             let mut index = match module.open(&self.memory, &mut warnings) {
-                Ok(elf) => Index::build(&elf, &module.mapping.path, &debug, progress),
+                Ok(elf) => Index::build(&elf, &module.mapping.path, &self.debug_search(), progress),
                 Err(error) => Index { warnings: vec![format!("{error:#}")], ..Index::default() },
             };
             index.warnings.splice(..0, warnings);
+            if index.shards.len() > 1 {
+                crate::sys::heap::trim();
+            }
             index
         })
     }

@@ -9,6 +9,7 @@ use std::rc::Rc;
 
 use anyhow::Result;
 use goblin::elf::ProgramHeader;
+use goblin::elf::header::ELFMAG;
 use goblin::elf::program_header::PT_LOAD;
 
 use super::call_frames::CallFrames;
@@ -16,6 +17,7 @@ use super::debug_file::under;
 use super::elf::{Elf, open_regular, segments};
 use super::index::Index;
 use super::maps::Mapping;
+use super::sources::Sources;
 use super::window::Window;
 
 /// The ELF header, the program headers and, in most files, the build ID.
@@ -29,6 +31,7 @@ pub struct Contents {
     modified: Option<(i64, i64)>,
     segments: Vec<ProgramHeader>,
     pub index: OnceCell<Index>,
+    pub units: OnceCell<Sources>,
     pub call_frames: OnceCell<Option<CallFrames>>,
 }
 
@@ -62,10 +65,13 @@ impl Module {
         let contents = match known.filter(is_current) {
             Some(known) => known.clone(),
             None => {
-                let mut segments = segments(&image).ok()?.0;
+                // BOLT and patchelf move the program headers to the end of the file.
+                let in_file = || segments(&open_regular(file.as_ref()?)?).ok();
+                let is_elf = head.starts_with(ELFMAG);
+                let mut segments = segments(&image).ok().or_else(|| is_elf.then(in_file)?)?.0;
                 segments.retain(|segment| segment.p_type == PT_LOAD);
-                let (index, call_frames) = Default::default();
-                Rc::new(Contents { head, modified, segments, index, call_frames })
+                let (index, units, call_frames) = Default::default();
+                Rc::new(Contents { head, modified, segments, index, units, call_frames })
             }
         };
         let (first, last) = (contents.segments.first()?, contents.segments.last()?);

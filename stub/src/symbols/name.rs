@@ -14,7 +14,16 @@ const OPERATORS: [&[u8]; 21] = [
 ];
 
 pub fn is_identifier(byte: u8) -> bool {
-    byte.is_ascii_alphanumeric() || matches!(byte, b'_' | b'$' | 0x80..)
+    // Indexing asks this of nearly every byte of every name.
+    static TABLE: [bool; 256] = {
+        let (mut table, mut byte) = ([true; 256], 0u8);
+        while byte.is_ascii() {
+            table[byte as usize] = byte.is_ascii_alphanumeric() || matches!(byte, b'_' | b'$');
+            byte += 1;
+        }
+        table
+    };
+    TABLE[usize::from(byte)]
 }
 
 pub fn is_blank(byte: u8) -> bool {
@@ -75,7 +84,7 @@ pub fn group_end(text: &[u8], at: usize) -> Option<usize> {
 pub fn angles_end(text: &[u8], mut at: usize) -> Option<usize> {
     let mut depth = 1usize;
     loop {
-        at += text[at..].iter().position(|byte| matches!(byte, b'<' | b'>' | b'(' | b'{'))?;
+        at += memchr::memchr3(b'<', b'>', b'(', &text[at..])?;
         let before = &text[..at];
         let operator = before
             .len()
@@ -84,7 +93,7 @@ pub fn angles_end(text: &[u8], mut at: usize) -> Option<usize> {
             .filter(|&end| end > at);
         at = match (operator, text[at]) {
             (Some(end), _) => end,
-            (_, b'(' | b'{') => group_end(text, at)?,
+            (_, b'(') => group_end(text, at)?,
             // A comparison or shift in a template argument: `(N)<(4)`.
             (_, b'<') if before.ends_with(b")") => skip(text, at, |byte| byte == b'<'),
             (_, b'<') => {

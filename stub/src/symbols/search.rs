@@ -70,8 +70,11 @@ impl<'a> Symbol<'a> {
         self.record().is_local
     }
 
+    /// The module's units must have been read.
     fn file(&self) -> Option<&'a [u8]> {
-        self.index.files.get((self.record().file as usize).checked_sub(1)?).map(Vec::as_slice)
+        let units = self.module.contents.units.get().filter(|_| self.kind().is_code());
+        let in_unit = units.and_then(|units| units.file_at(self.record().value));
+        in_unit.or(self.index.files.name(self.record().file))
     }
 }
 
@@ -141,7 +144,16 @@ impl Program {
                     .file
                     .is_none_or(|typed| symbol.file().is_some_and(|f| is_same_file(f, typed)))
         };
-        let shards = self.shards(request.module, progress);
+        let mut shards = self.shards(request.module, progress);
+        if let Some(typed) = request.file {
+            let mut modules = self.indexes(request.module, progress);
+            modules.retain(|(module, index)| {
+                let mut files = index.files.names.iter().chain(&self.units(module, progress).names);
+                files.any(|file| is_same_file(file, typed))
+            });
+            shards =
+                modules.into_iter().flat_map(|(module, index)| shards_of(module, index)).collect();
+        }
         let mut any = false;
         for query in Query::readings(name, request.matching) {
             let _ = shards.iter().try_for_each(|first| {
@@ -177,8 +189,15 @@ impl Program {
         module: Option<&[u8]>,
         progress: Progress,
     ) -> Vec<&[u8]> {
-        let files = self.indexes(module, progress).into_iter().flat_map(|(_, index)| &index.files);
-        files.filter_map(|file| complete_file(file, typed)).collect()
+        let mut forms = Vec::new();
+        for (module, index) in self.indexes(module, progress) {
+            // Every TAB on a plain word comes here, and the C library's DWARF alone inflates to
+            // more than the rest of the stub. The symbol table has nearly all of its files.
+            let units = index.has_plain_dwarf.then(|| &self.units(module, progress).names);
+            let files = index.files.names.iter().chain(units.into_iter().flatten());
+            forms.extend(files.filter_map(|file| complete_file(file, typed)));
+        }
+        forms
     }
 
     /// The symbol that spans `address`. Only the module that holds it is indexed.

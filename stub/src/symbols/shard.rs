@@ -3,6 +3,7 @@
 //! Shards are independent, so they are built in parallel and never merged, and the memory that
 //! building needs does not grow with the library.
 
+use std::collections::HashSet;
 use std::hash::BuildHasher;
 use std::ops::ControlFlow;
 
@@ -17,9 +18,12 @@ use super::words::{Place, Words, WordsBuilder};
 
 pub const SHARD_SIZE: usize = 4096;
 
+/// Symbols by their value and the hash of their linkage name.
+pub type Known = HashSet<(u64, u32), foldhash::fast::FixedState>;
+
 #[derive(Debug)]
-pub struct Entry {
-    pub record: Record,
+struct Entry {
+    record: Record,
     /// The name starts where that of the entry before ends.
     name_end: u32,
     linkage_hash: u32,
@@ -53,8 +57,8 @@ fn is_mapping_symbol(name: &[u8]) -> bool {
 
 impl Shard {
     /// `records` are sorted by the offset of their names, so one read gets all of those. Symbols
-    /// that one of the `earlier` shards has are left out.
-    pub fn build(records: &[Record], strings: &Window, earlier: &[Shard]) -> Result<Shard> {
+    /// that are `known` from another table are left out.
+    pub fn build(records: &[Record], strings: &Window, known: &Known) -> Result<Shard> {
         let offset = |record: Option<&Record>| record.map_or(0, |record| u64::from(record.linkage));
         let (first, last) = (offset(records.first()), offset(records.last()));
         let linkages = strings.at_most(first, last - first + MAX_NAME as u64)?.read()?;
@@ -63,14 +67,14 @@ impl Shard {
 
         let mut demangler = Demangler::default();
         let mut words = WordsBuilder::default();
-        let mut names = Vec::with_capacity(2 * linkages.len().min(1 << 20));
+        let mut names = Vec::with_capacity(linkages.len().min(1 << 20));
         let mut entries = Vec::with_capacity(records.len());
         for record in records {
             let linkage = linkages.get((u64::from(record.linkage) - first) as usize..);
             let linkage = linkage.context("a name lies past the end of the string table")?;
             let linkage = without_version(until_nul(&linkage[..linkage.len().min(MAX_NAME)]));
             let linkage_hash = linkage_hash(linkage);
-            let is_known = earlier.iter().any(|shard| shard.has(record.value, linkage_hash));
+            let is_known = known.contains(&(record.value, linkage_hash));
             if is_known || linkage.is_empty() || is_mapping_symbol(linkage) {
                 continue;
             }
@@ -125,8 +129,8 @@ impl Shard {
         run.map(|&number| number.into())
     }
 
-    fn has(&self, value: u64, hash: u32) -> bool {
-        self.with_hash(hash).any(|number| self.record(number).value == value)
+    pub fn identities(&self) -> impl Iterator<Item = (u64, u32)> {
+        self.entries.iter().map(|entry| (entry.record.value, entry.linkage_hash))
     }
 
     pub fn with_linkage(&self, linkage: &[u8]) -> impl Iterator<Item = usize> {
@@ -201,6 +205,7 @@ impl Shard {
             Record::function(offset)
         });
         let records: Vec<_> = records.collect();
-        Shard::build(&records, &strings.into(), &[]).expect("the names are in the table")
+        Shard::build(&records, &strings.into(), &Known::default())
+            .expect("the names are in the table")
     }
 }

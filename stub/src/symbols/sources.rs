@@ -1,6 +1,5 @@
 //! The source files of a module: those that its symbol table names, and its DWARF units.
 
-use std::collections::HashMap;
 use std::ops::Range;
 
 use anyhow::{Context, Result};
@@ -16,41 +15,48 @@ const UNIT_START: u64 = 4096;
 
 #[derive(Default)]
 pub struct Sources {
-    numbers: HashMap<Vec<u8>, u32>,
+    /// In the order of their numbers.
+    pub names: Vec<Vec<u8>>,
     /// The code of each unit, with its file's number. Sorted.
-    ranges: Vec<(Range<u64>, u32)>,
+    ranges: Vec<(Range<u64>, u16)>,
 }
 
 impl Sources {
-    /// Numbers files from 1. What is no real file gets 0.
-    pub fn number(&mut self, name: &[u8]) -> u32 {
+    /// Numbers files from 1. What is no real file gets 0, as do those past the last number.
+    pub fn number(&mut self, name: &[u8]) -> u16 {
         // rustc appends `/@/` and the name of the codegen unit.
         let name = &name[..memchr::memmem::find(name, b"/@/").unwrap_or(name.len())];
         let name = name.strip_prefix(b"./").unwrap_or(name);
         if name.is_empty() || name.starts_with(b"<") || name == b"_globals_" {
             return 0;
         }
-        let next = self.numbers.len() as u32 + 1;
-        *self.numbers.entry(name.to_vec()).or_insert(next)
+        // A file with several units has them side by side. Other repeats do no harm.
+        if self.names.last().is_some_and(|last| last == name) {
+            return self.names.len() as u16;
+        }
+        let Ok(next) = u16::try_from(self.names.len() + 1) else { return 0 };
+        self.names.push(name.into());
+        next
     }
 
-    pub fn file_at(&self, address: u64) -> Option<u32> {
+    pub fn name(&self, number: u16) -> Option<&[u8]> {
+        self.names.get(usize::from(number).checked_sub(1)?).map(Vec::as_slice)
+    }
+
+    pub fn file_at(&self, address: u64) -> Option<&[u8]> {
         let after = self.ranges.partition_point(|(range, _)| range.start <= address);
         let (range, file) = self.ranges[..after].last()?;
-        range.contains(&address).then_some(*file)
+        self.name(*file).filter(|_| range.contains(&address))
     }
 
-    /// The names, in the order of their numbers.
-    pub fn into_names(self) -> Vec<Vec<u8>> {
-        let mut names: Vec<_> = self.numbers.into_iter().collect();
-        names.sort_unstable_by_key(|&(_, number)| number);
-        names.into_iter().map(|(name, _)| name).collect()
-    }
-
-    pub fn read_units(&mut self, elf: &Elf) -> Result<()> {
-        let read = self.read_each_unit(elf);
-        self.ranges.sort_unstable_by_key(|(range, _)| range.start);
-        read
+    /// The units that can be read. A damaged one ends the list.
+    pub fn of_units(elf: &Elf) -> Sources {
+        let mut sources = Sources::default();
+        if let Err(error) = sources.read_each_unit(elf) {
+            tracing::debug!("cannot read DWARF units: {error:#}");
+        }
+        sources.ranges.sort_unstable_by_key(|(range, _)| range.start);
+        sources
     }
 
     fn read_each_unit(&mut self, elf: &Elf) -> Result<()> {

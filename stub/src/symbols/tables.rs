@@ -14,7 +14,7 @@ use super::window::Window;
 
 /// A string table up to this size is copied, so that a program with a thousand libraries does
 /// not hold a thousand files open. A larger one stays in its file, to save memory.
-const MAX_COPIED_STRINGS: u64 = 128 << 10;
+const MAX_COPIED_STRINGS: u64 = 32 << 10;
 const VERSION_HIDDEN: u16 = 0x8000;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -58,8 +58,8 @@ pub struct Record {
     pub size: u32,
     /// The linkage name's offset in the string table.
     pub linkage: u32,
-    /// Counts from 1 into the module's source files; 0 if unknown.
-    pub file: u32,
+    /// The source file's number, for a local symbol.
+    pub file: u16,
     version: u16,
     pub kind: Kind,
     pub is_local: bool,
@@ -150,7 +150,7 @@ impl Dynamic<'_> {
         let versions = self.at_tag(DT_VERSYM)?.map(|table| table.part(0, 2 * count)?.read());
         let versions = versions.transpose()?.unwrap_or_default();
         let mut versions = versions.as_chunks().0.iter().map(|&entry| u16::from_le_bytes(entry));
-        let mut records = Vec::new();
+        let mut records = room_for(count);
         for_each_symbol(self.elf, &self.symbols, count, |symbol| {
             let version = versions.next().unwrap_or(0);
             records.extend(record(self.elf, &symbol).map(|record| Record { version, ..record }));
@@ -181,7 +181,7 @@ impl Dynamic<'_> {
 
 /// `.symtab`, if there is one. Local symbols follow an entry that names their source file, which
 /// `file_number` is asked to number.
-pub fn full_table(elf: &Elf, mut file_number: impl FnMut(&[u8]) -> u32) -> Result<Option<Table>> {
+pub fn full_table(elf: &Elf, mut file_number: impl FnMut(&[u8]) -> u16) -> Result<Option<Table>> {
     let Some(section) = elf.sections.iter().find(|section| section.sh_type == SHT_SYMTAB) else {
         return Ok(None);
     };
@@ -189,7 +189,7 @@ pub fn full_table(elf: &Elf, mut file_number: impl FnMut(&[u8]) -> u32) -> Resul
     let strings = retained(elf, elf.contents(strings)?)?;
     let symbols = elf.contents(section)?;
     let count = symbols.len() / Sym::size(elf.context.container) as u64;
-    let (mut records, mut current_file) = (Vec::new(), 0);
+    let (mut records, mut current_file) = (room_for(count), 0);
     for_each_symbol(elf, &symbols, count, |symbol| {
         if symbol.st_type() == sym::STT_FILE {
             current_file = file_number(&strings.string(symbol.st_name as u64).unwrap_or_default());
@@ -198,6 +198,11 @@ pub fn full_table(elf: &Elf, mut file_number: impl FnMut(&[u8]) -> u32) -> Resul
         records.extend(record(elf, &symbol).map(|record| Record { file, ..record }));
     })?;
     Ok(Some(Table { records, strings }))
+}
+
+/// `count` is not trusted until the table has been read.
+fn room_for(count: u64) -> Vec<Record> {
+    Vec::with_capacity(count.min(1 << 20) as usize)
 }
 
 fn retained(elf: &Elf, strings: Window) -> Result<Window> {

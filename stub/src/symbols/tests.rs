@@ -358,7 +358,7 @@ fn a_source_file_is_listed_once_and_pseudo_files_never() {
     let mut sources = Sources::default();
     let names = ["a.c", "", "_globals_", "<artificial>", "./a.c", "lib.rs/@/x.1-cgu.0"];
     assert_eq!(names.map(|name| sources.number(name.as_bytes())), [1, 0, 0, 0, 1, 2]);
-    assert_eq!(sources.into_names(), [&b"a.c"[..], b"lib.rs"]);
+    assert_eq!(sources.names, [&b"a.c"[..], b"lib.rs"]);
 }
 
 #[test]

@@ -1,9 +1,18 @@
 //! The first stage of a lookup: a sorted table of words, each with the places where it occurs.
 
 use std::collections::HashMap;
-use std::ops::Range;
 
 use super::name::search_form;
+
+/// The start of a word's search form, padded with zeros. The second stage sees the whole name, so
+/// words that share a key only cost it a few more candidates.
+type Key = [u8; 12];
+
+fn key(word: impl IntoIterator<Item = u8>) -> Key {
+    let mut key = Key::default();
+    key.iter_mut().zip(word).for_each(|(slot, byte)| *slot = byte);
+    key
+}
 
 /// Where a word occurs: in which symbol of the shard, and how far into its name.
 #[derive(Debug, Clone, Copy, Default)]
@@ -14,77 +23,59 @@ pub struct Place {
 
 #[derive(Debug, Default)]
 pub struct Words {
-    text: Box<[u8]>,
-    /// Sorted by word. The places of one end where those of the next start.
-    entries: Box<[Entry]>,
+    /// Sorted, each with its first place. The places of one end where those of the next start.
+    keys: Box<[(Key, u32)]>,
     places: Box<[Place]>,
-}
-
-#[derive(Debug)]
-struct Entry {
-    text: Range<u32>,
-    first_place: u32,
 }
 
 #[derive(Default)]
 pub struct WordsBuilder {
-    numbers: HashMap<Box<[u8]>, u32, foldhash::fast::FixedState>,
+    numbers: HashMap<Key, u32, foldhash::fast::FixedState>,
     places: Vec<(u32, Place)>,
-    form: Vec<u8>,
 }
 
 impl WordsBuilder {
     pub fn add(&mut self, word: &[u8], place: Place) {
-        self.form.clear();
-        self.form.extend(search_form(word));
-        let number = self.numbers.get(&self.form[..]).copied().unwrap_or_else(|| {
-            let number = self.numbers.len() as u32;
-            self.numbers.insert(self.form[..].into(), number);
-            number
-        });
-        self.places.push((number, place));
+        let next = self.numbers.len() as u32;
+        self.places.push((*self.numbers.entry(key(search_form(word))).or_insert(next), place));
     }
 
-    /// Only the distinct words are compared. The places, many times more, are counted into order.
+    /// Only the distinct keys are compared. The places, many times more, are counted into order.
     pub fn finish(self) -> Words {
-        let mut words: Vec<_> = self.numbers.into_iter().collect();
-        words.sort_unstable();
-        let mut cursors = vec![0u32; words.len()];
+        let mut keys: Box<[_]> = self.numbers.into_iter().collect();
+        keys.sort_unstable();
+        let mut cursors = vec![0u32; keys.len()];
         for &(number, _) in &self.places {
             cursors[number as usize] += 1;
         }
-        let mut text = Vec::new();
         let mut next_place = 0;
-        let entries = words.iter().map(|(word, number)| {
-            let (start, first_place) = (text.len() as u32, next_place);
-            text.extend_from_slice(word);
-            next_place += std::mem::replace(&mut cursors[*number as usize], first_place);
-            Entry { text: start..text.len() as u32, first_place }
-        });
-        let entries = entries.collect();
+        for (_, slot) in &mut keys {
+            let number = std::mem::replace(slot, next_place);
+            next_place += std::mem::replace(&mut cursors[number as usize], next_place);
+        }
         let mut places = vec![Place::default(); self.places.len()];
         for (number, place) in self.places {
             let cursor = &mut cursors[number as usize];
             places[*cursor as usize] = place;
             *cursor += 1;
         }
-        Words { text: text.into(), entries, places: places.into() }
+        Words { keys, places: places.into() }
     }
 }
 
 impl Words {
-    /// The places of `word`, which is in its search form; or of all words that start with it.
+    /// At least the places of `word`, which is in its search form, or of all words that start so.
     pub fn places(&self, word: &[u8], is_prefix: bool) -> &[Place] {
-        let end = if is_prefix { after(word) } else { Some([word, &[0]].concat()) };
-        let end = end.map_or(self.places.len(), |end| self.first_place_from(&end));
-        &self.places[self.first_place_from(word)..end]
+        let first = key(word.iter().copied());
+        let length = if is_prefix { word.len().min(first.len()) } else { first.len() };
+        let end = after(&first[..length])
+            .map_or(self.places.len(), |end| self.first_place_from(key(end)));
+        &self.places[self.first_place_from(first)..end]
     }
 
-    fn first_place_from(&self, word: &[u8]) -> usize {
-        let index = self.entries.partition_point(|entry| {
-            &self.text[entry.text.start as usize..entry.text.end as usize] < word
-        });
-        self.entries.get(index).map_or(self.places.len(), |entry| entry.first_place as usize)
+    fn first_place_from(&self, wanted: Key) -> usize {
+        let index = self.keys.partition_point(|&(key, _)| key < wanted);
+        self.keys.get(index).map_or(self.places.len(), |&(_, first)| first as usize)
     }
 }
 

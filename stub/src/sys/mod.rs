@@ -3,6 +3,7 @@
 
 pub(crate) mod calendar;
 pub(crate) mod child;
+pub(crate) mod heap;
 pub(crate) mod lifeline;
 pub(crate) mod pending;
 pub(crate) mod ptrace;
