@@ -175,15 +175,17 @@ def test_a_session_survives_damage_and_console_lines(cable, serve, connect, buil
 def test_the_console_itself_can_be_the_link(cable, connect, build, target):
     line = cable()
     device, program = line.board_device, build("chatty")
-    typed = f"{target.ferrule} {device} {program} 3; echo back at the shell"
+    typed = f"{target.ferrule} {device} {program} 3; echo back at the shell; read line"
     # A shell of its own session, with the line for its terminal, as after a login.
-    target.spawn("sh", "-c", f"setsid -c sh -c '{typed}' <>{device} >&0 2>&0 & wait")
+    login = target.spawn("sh", "-c", f"setsid -c sh -c '{typed}' <>{device} >&0 2>&0 & wait")
     line.from_board.expect("Remote debugging using.*\r\nConnect with: gdb .*\r\n")
     gdb = connect(line, program)
     output = gdb.run_to_exit().replace("\r", "")
     assert "terminal 1\nline 0 $#}*\nline 1 $#}*\nline 2 $#}*\nlast words\n" in output
     line.from_board.expect("back at the shell\r\n")
     assert "last words" not in line.from_board.text
+    line.send_to_board(b"exit\r")
+    assert login.wait() == 0
 
 
 def test_forwarded_output_is_complete_at_exit(debug):

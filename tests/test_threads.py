@@ -59,12 +59,11 @@ def test_a_program_is_debugged_after_its_leader_has_exited(debug):
 
 
 def test_thread_creation_and_exit_are_reported_on_request(ferrule, rsp, build):
-    client = rsp(ferrule(":0", build("threads")))
+    client = rsp(ferrule(":0", build("threads"), "stay"))
     client("qSupported:multiprocess+;QThreadEvents+;no-resumed+")
     assert client("QThreadEvents:1") == "OK"
-    events = Counter()
-    while not (stop := client("vCont;c")).startswith("W00"):
-        events["create" if "create:" in stop else stop[0]] += 1
+    stops = [client("vCont;c") for _ in range(8)]
+    events = Counter("create" if "create:" in stop else stop[0] for stop in stops)
     assert events == {"create": 4, "w": 4}
 
 

@@ -51,4 +51,6 @@ int main(int argc, char **argv)
     for (int i = 0; i < WORKERS; i++)
         pthread_join(workers[i], NULL);
     all_joined();
+    if (mode("stay"))
+        pause();
 }

@@ -20,7 +20,7 @@ pub(super) const OPTIONS: Options = Options::PTRACE_O_TRACECLONE
     .union(Options::PTRACE_O_TRACESYSGOOD);
 
 /// How often to list the threads again while the list disagrees with the kernel's count.
-const MAX_RECOUNTS: usize = 100;
+const MAX_RECOUNTS: usize = 1000;
 
 impl Engine {
     /// Attaches to the process that has this thread, and leaves all of its threads stopped.
@@ -65,7 +65,8 @@ impl Engine {
         loop {
             let listed = tasks(pid);
             let mut grew = false;
-            for &tid in &listed {
+            // The newest threads are the likeliest to start another and exit.
+            for &tid in listed.iter().rev() {
                 if self.threads.contains_key(&tid) {
                     continue;
                 }
@@ -85,8 +86,10 @@ impl Engine {
                 .iter()
                 .any(|&tid| self.thread(tid).is_ok_and(|t| t.is_running() && recounts == 0));
             self.halt(&known);
-            // Reading a directory can skip entries while others vanish from it.
-            let complete = status_number(pid.leader(), "Threads") == Some(listed.len() as i32);
+            // Reading a directory can skip entries while others vanish from it, and a thread that
+            // vanished may have left a successor, which keeps the count the same.
+            let complete = status_number(pid.leader(), "Threads") == Some(listed.len() as i32)
+                && listed.iter().all(|tid| *tid == pid.leader() || self.threads.contains_key(tid));
             if !grew && (complete || recounts >= MAX_RECOUNTS) {
                 break;
             }

@@ -113,9 +113,22 @@ impl Launch {
         }
     }
 
+    /// Where PATH has a command of this name.
+    fn in_path(&self, name: &OsStr) -> Option<OsString> {
+        let bare = !name.as_bytes().contains(&b'/');
+        let search = self.environment.get(OsStr::new("PATH")).filter(|_| bare)?;
+        std::env::split_paths(search)
+            .map(|folder| folder.join(name))
+            .find(|path| path.is_file() && access(path, AccessFlags::X_OK).is_ok())
+            .map(PathBuf::into_os_string)
+    }
+
     /// The command to execute, and how many execs lead to the program.
     fn command(&self, program: PathBuf) -> (Vec<Vec<u8>>, usize) {
-        let wrapper = self.wrapper.iter().map(|word| word.as_bytes().to_vec());
+        // Given a bare name, BusyBox's shell runs its own `env` without the exec that we count on.
+        let first = self.wrapper.first().map(|name| self.in_path(name).unwrap_or(name.clone()));
+        let rest = self.wrapper.iter().skip(1).cloned();
+        let wrapper = first.into_iter().chain(rest).map(OsString::into_vec);
         let mut words: Vec<Vec<u8>> =
             wrapper.chain([program.into_os_string().into_vec()]).collect();
         let execs = 1 + usize::from(!self.wrapper.is_empty());
