@@ -188,6 +188,13 @@ def test_the_console_itself_can_be_the_link(cable, connect, build, target):
     assert login.wait() == 0
 
 
+def test_a_stub_started_on_the_console_can_be_ended_by_hand(cable, serve, build):
+    line = cable()
+    stub = serve(line, build("server"))
+    line.send_to_board(b"$k#6b")
+    assert stub.wait() == 0
+
+
 def test_forwarded_output_is_complete_at_exit(debug):
     gdb = debug("chatty", 3000, options=["--forward-output"])
     output = gdb.run_to_exit().replace("\r", "")

@@ -23,7 +23,7 @@ impl Mapping {
     }
 
     /// Whether it is code from a file, which the program cannot rewrite as it stands.
-    pub(super) fn is_fixed_code(&self) -> bool {
+    pub(crate) fn is_fixed_code(&self) -> bool {
         let from_file = self.name.starts_with(b"/") || self.name == b"[vdso]";
         from_file && !self.shared && self.allows(libc::PROT_EXEC) && !self.allows(libc::PROT_WRITE)
     }

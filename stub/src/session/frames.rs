@@ -79,7 +79,13 @@ impl Session<'_> {
             return Ok(count);
         }
         let engine = &self.stub.engine;
-        let constant = engine.tracer.read_only.iter().find(|range| range.contains(&address));
+        let declared = engine.tracer.read_only.iter().find(|range| range.contains(&address));
+        // gdb declares a PIE's sections at their addresses in the file, and leaves libraries out.
+        // Where it cannot read the code, its AArch64 unwinder puts locals in the wrong place.
+        let constant = declared.cloned().or_else(|| {
+            let mut mappings = engine.mappings(self.pid().ok()?).ok()?.into_iter();
+            mappings.find(|m| m.range.contains(&address) && m.is_fixed_code()).map(|m| m.range)
+        });
         let count =
             buffer.len().min((constant.ok_or(Error::Memory(address))?.end - address) as usize);
         Ok(engine.read_memory(self.pid()?, address, &mut buffer[..count])?)
