@@ -87,7 +87,8 @@ impl Session<'_> {
                                 hex(name)
                             ))
                         };
-                    self.client.listing = engine.tracer.variables.iter().map(line).collect();
+                    // gdb creates them in the reverse of the order that they come in.
+ self.client.listing = engine.tracer.variables.iter().rev().map(line).collect();
                 }
                 return Ok(self.next_listed());
             }
