@@ -62,7 +62,8 @@ pub fn run_file(context: &mut Context, path: &Path) -> Result<()> {
     let text = read(path)
         .and_then(|bytes| to_text(&bytes))
         .with_context(|| format!("Cannot read {name}"))?;
-    let text = text.replace("\r\n", "\n");
+    // Lines pasted from a web page have no-break spaces.
+    let text = text.replace("\r\n", "\n").replace('\u{a0}', " ");
     for (number, line) in (1..).zip(text.split(['\n', '\r'])) {
         // Joining files leaves byte order marks inside, and old editors end a file with Ctrl-Z.
         let line =

@@ -228,7 +228,7 @@ fn a_bad_value_leaves_a_setting_as_it_was() {
 #[test]
 fn a_script_is_read_however_it_was_saved_and_an_error_names_its_line() {
     let scratch = Scratch::new("scripts");
-    let script = "echo é\n\n  # note\necho b\t\nnonsense\necho never";
+    let script = "echo é\n\n  # note\necho\u{a0}b\t\nnonsense\necho never";
     let marked = format!("\u{feff}{script}").replace('\n', "\r\n");
     let little: fn(&str) -> Vec<u8> =
         |text| text.encode_utf16().flat_map(u16::to_le_bytes).collect();
