@@ -7,6 +7,7 @@ from pathlib import Path
 import pytest
 
 from harness.monitor import run, to_hex
+from harness.programs import line_of
 from harness.rsp import frame
 from harness.target import wait_until
 
@@ -160,6 +161,17 @@ def test_info_describes_the_process_and_the_stub(debug):
     gdb("watch counter")
     gdb("monitor info breakpoints", r"breakpoint +add\+\d+ +trap \(compiled-conditions is off\)")
     gdb("monitor info breakpoints", "write watchpoint, 8 bytes +counter +debug register")
+
+
+def test_info_breakpoints_remembers_what_gdb_took_out_at_this_stop(debug):
+    gdb = debug("hello")
+    gdb("monitor set compile-threshold 0")
+    gdb("break add if b == 3")
+    gdb("continue", "b=3")
+    gdb("monitor info breakpoints", r"add\+\d+ +compiled condition; taken out at this stop")
+    gdb("delete")
+    gdb.run_to(line_of("hello.c", "summed"))
+    assert "add+" not in gdb("monitor info breakpoints", r"main\+")
 
 
 def test_handle_outranks_the_client_until_it_is_given_back(debug):

@@ -243,7 +243,12 @@ def test_cpp_names_are_spelled_as_the_gnu_tools_spell_them(with_library):
         assert spelled.replace(" ", "").endswith(ours), linkage
 
 
-def test_the_self_check_finds_every_symbol_by_its_own_name(with_library):
+def test_the_self_check_finds_every_symbol_by_its_own_name(cpp):
+    assert re.search(r"All \d\d+ symbols", run(cpp, "maintenance check-symbols names"))
+
+
+@pytest.mark.only("host")
+def test_the_self_check_passes_on_a_real_library(with_library):
     client, _ = with_library("libstdc++.so.6")
     checked = re.search(r"All (\d+) symbols", run(client, "maintenance check-symbols libstdc++"))
     assert int(checked[1]) > 5000

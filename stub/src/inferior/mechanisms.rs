@@ -1,5 +1,7 @@
 //! How each breakpoint and watchpoint is being kept, for the user to see.
 
+use std::ops::RangeInclusive;
+
 use ferrule_arch::WatchKind;
 
 use super::breakpoints::Site;
@@ -17,11 +19,15 @@ pub(crate) struct Mechanism {
 }
 
 impl Engine {
-    pub(crate) fn mechanisms(&self, pid: Pid) -> Result<Vec<Mechanism>> {
+    pub(crate) fn mechanisms(
+        &self,
+        pid: Pid,
+        addresses: RangeInclusive<u64>,
+    ) -> Result<Vec<Mechanism>> {
         let space = self.space(pid)?;
         let sites = space
             .sites
-            .iter()
+            .range(addresses.clone())
             .filter(|(_, site)| site.client.is_some() || !site.tracepoints.is_empty());
         let mut all: Vec<_> =
             sites.map(|(&address, site)| self.site_mechanism(pid, address, site)).collect();
@@ -32,6 +38,9 @@ impl Engine {
         for (watch, mechanism, reason) in
             watches.chain(space.guards.watches().map(|watch| (watch, guarded, obstacle)))
         {
+            if !addresses.contains(&watch.address) {
+                continue;
+            }
             let kind = match watch.kind {
                 WatchKind::Execute => "hardware breakpoint",
                 WatchKind::Write => "write watchpoint",

@@ -12,12 +12,13 @@ pub struct Thread {
 }
 
 /// A breakpoint or a watchpoint, in words for the user.
+#[derive(Clone)]
 pub struct Breakpoint {
     pub pid: i32,
     pub address: u64,
     /// For a watchpoint.
     pub length: Option<u64>,
-    pub kind: String,
+    pub kind: &'static str,
     /// How it is done and, if that is the slow way, why.
     pub mechanism: String,
 }

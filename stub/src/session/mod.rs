@@ -90,6 +90,7 @@ struct Client {
     /// The rest of a list that the client is fetching piece by piece.
     listing: VecDeque<Reply>,
     object: objects::Cache,
+    removed: monitor::Removed,
     backend: backend::State,
     /// The trace frame that stands in for the live program.
     frame: Option<usize>,

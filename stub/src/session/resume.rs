@@ -101,6 +101,7 @@ impl Session<'_> {
             Mode::AllStop(_) => None,
             Mode::NonStop { unacknowledged, .. } => unacknowledged.clone(),
         };
+        self.client.removed.clear();
         let mut decided = std::collections::BTreeSet::new();
         for action in actions {
             for tid in

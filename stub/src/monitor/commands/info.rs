@@ -74,7 +74,7 @@ Examples:
                 "info breakpoints",
                 breakpoints,
                 "List the breakpoints and watchpoints that the stub holds, and how each is done.
-By default gdb takes them out at each stop: see its \"set breakpoint always-inserted\".
+gdb takes them out at each stop, so those are listed too. A new one shows once the program has run.
 Examples:
   info breakpoints",
             )
@@ -230,7 +230,7 @@ fn breakpoints(context: &mut Context, text: &str) -> Result<()> {
             .and_then(|program| describe_code(context, &program, point.address, point.address));
         let kind = point
             .length
-            .map_or(point.kind.clone(), |length| format!("{}, {length} bytes", point.kind));
+            .map_or(point.kind.into(), |length| format!("{}, {length} bytes", point.kind));
         rows.push([
             point.pid.to_string(),
             address(point.address),

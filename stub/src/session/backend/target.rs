@@ -178,6 +178,7 @@ impl SwBreakpoint for Adapter<'_, '_> {
     }
 
     fn remove_sw_breakpoint(&mut self, address: u64, _kind: usize) -> TargetResult<bool, Self> {
+        self.session.note_removal(address);
         self.change(|engine, pid| engine.remove_breakpoint(pid, address))
     }
 }
@@ -189,6 +190,7 @@ impl HwBreakpoint for Adapter<'_, '_> {
     }
 
     fn remove_hw_breakpoint(&mut self, address: u64, _kind: usize) -> TargetResult<bool, Self> {
+        self.session.note_removal(address);
         self.change(|engine, pid| engine.remove_hardware_breakpoint(pid, address))
     }
 }
@@ -209,6 +211,7 @@ impl HwWatchpoint for Adapter<'_, '_> {
         length: u64,
         kind: ext::WatchKind,
     ) -> TargetResult<bool, Self> {
+        self.session.note_removal(address);
         self.change(|engine, pid| engine.remove_watchpoint(pid, watch(address, length, kind)))
     }
 }

@@ -16,7 +16,10 @@ use crate::monitor::{Monitor, explain};
 use crate::transport::Kind;
 pub(super) use console::Pace;
 use console::{KeepAlive, Stream, Terminal};
-use target::EngineTarget;
+pub(super) use target::Removed;
+use target::{EngineTarget, breakpoints_in, keyed};
+
+const MAX_REMOVED: usize = 100_000;
 
 impl<'a> Session<'a> {
     /// `None` if the client gave the command up and sent another request.
@@ -52,15 +55,29 @@ impl<'a> Session<'a> {
         Ok(xml::completions(&found))
     }
 
+    /// Call this before what is at `address` is removed.
+    pub(super) fn note_removal(&mut self, address: u64) {
+        if let Ok(pid) = self.pid()
+            && self.client.removed.len() < MAX_REMOVED
+        {
+            let points = breakpoints_in(&self.stub.engine, pid, address..=address);
+            self.client.removed.extend(points.map(keyed));
+        }
+    }
+
     fn monitor_parts(&mut self) -> (&mut Monitor, EngineTarget<'_>, &mut Wire<'a>) {
         let engine = &self.stub.engine;
         let selected = self.client.selected.map(|thread| Tid(thread.tid));
         let current = selected
             .filter(|&tid| engine.process_of(tid).is_some())
             .or_else(|| self.find_thread(ThreadPattern::default()).map(|thread| Tid(thread.tid)));
-        let link = self.link_facts();
+        let (link, removed) = (self.link_facts(), &self.client.removed);
         let Stub { monitor, engine, .. } = &mut *self.stub;
-        (monitor, EngineTarget { engine, current, link, wants_exit: false }, &mut self.wire)
+        (
+            monitor,
+            EngineTarget { engine, current, link, removed, wants_exit: false },
+            &mut self.wire,
+        )
     }
 
     fn link_facts(&self) -> Vec<(&'static str, String)> {
@@ -93,7 +110,8 @@ impl Stub {
         let Self { monitor, engine, config, .. } = self;
         let Some(path) = &config.init else { return Ok(None) };
         let current = engine.processes().flat_map(|pid| engine.threads_of(pid)).next();
-        let mut target = EngineTarget { engine, current, link: Vec::new(), wants_exit: false };
+        let (link, removed) = (Vec::new(), &Removed::new());
+        let mut target = EngineTarget { engine, current, link, removed, wants_exit: false };
         let result = monitor.source(path, &mut target, &mut Terminal::default());
         result.map_err(|error| anyhow::anyhow!(error_text(&error)))?;
         Ok(target.wants_exit.then_some(Ending::Exit))

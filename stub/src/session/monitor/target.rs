@@ -1,5 +1,8 @@
 //! The engine, as the monitor sees it.
 
+use std::collections::BTreeMap;
+use std::ops::RangeInclusive;
+
 use anyhow::Result;
 use ferrule_arch::native::breakpoint::SYSCALL;
 use ferrule_arch::native::registers::code_address_mask;
@@ -12,11 +15,38 @@ use crate::symbols::Registers;
 /// The DWARF number of the register that holds a system call's number before the call.
 const NUMBER_REGISTER: u16 = if cfg!(target_arch = "aarch64") { 8 } else { 0 };
 
+/// How the breakpoints that the client has removed since it last resumed were done. gdb removes
+/// them all at each stop, which is just when the user asks.
+pub(in crate::session) type Removed = BTreeMap<Key, Breakpoint>;
+type Key = (i32, u64, &'static str, Option<u64>);
+
+pub(super) fn keyed(point: Breakpoint) -> (Key, Breakpoint) {
+    ((point.pid, point.address, point.kind, point.length), point)
+}
+
+pub(super) fn breakpoints_in(
+    engine: &Engine,
+    pid: Pid,
+    addresses: RangeInclusive<u64>,
+) -> impl Iterator<Item = Breakpoint> {
+    engine.mechanisms(pid, addresses).into_iter().flatten().map(move |point| Breakpoint {
+        pid: pid.0,
+        address: point.address,
+        length: point.length,
+        kind: point.kind,
+        mechanism: match point.reason {
+            Some(reason) => format!("{} ({reason})", point.mechanism),
+            None => point.mechanism.into(),
+        },
+    })
+}
+
 pub(super) struct EngineTarget<'a> {
     pub(super) engine: &'a mut Engine,
     pub(super) current: Option<Tid>,
     /// Empty while there is no client.
     pub(super) link: Vec<(&'static str, String)>,
+    pub(super) removed: &'a Removed,
     pub(super) wants_exit: bool,
 }
 
@@ -78,19 +108,13 @@ impl Target for EngineTarget<'_> {
     }
 
     fn breakpoints(&self) -> Vec<Breakpoint> {
-        let of_process = |pid: Pid| {
-            self.engine.mechanisms(pid).into_iter().flatten().map(move |point| Breakpoint {
-                pid: pid.0,
-                address: point.address,
-                length: point.length,
-                kind: point.kind.into(),
-                mechanism: match point.reason {
-                    Some(reason) => format!("{} ({reason})", point.mechanism),
-                    None => point.mechanism.into(),
-                },
-            })
-        };
-        self.engine.processes().flat_map(of_process).collect()
+        let pids = self.engine.processes();
+        let held = pids.flat_map(|pid| breakpoints_in(self.engine, pid, 0..=u64::MAX));
+        let removed = self.removed.iter().map(|(key, point)| {
+            let mechanism = format!("{}; taken out at this stop", point.mechanism);
+            (*key, Breakpoint { mechanism, ..point.clone() })
+        });
+        removed.chain(held.map(keyed)).collect::<Removed>().into_values().collect()
     }
 
     fn link(&self) -> Vec<(&'static str, String)> {
