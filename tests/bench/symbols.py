@@ -13,7 +13,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from harness import large_libraries
-from harness.monitor import read, run, to_hex
+from harness.monitor import run, to_hex
 from harness.programs import Programs
 from harness.rsp import Rsp
 from harness.stub import Stub
@@ -35,6 +35,7 @@ class Sample:
     first_ms: float
     process_ms: float
     later_ms: list[float]
+    busy_ms: list[float]
     name_bytes: int
     memory_bytes: int
     peak_bytes: int
@@ -64,24 +65,31 @@ def sample(target: Target, library: Path, prefixes: list[str]) -> Sample:
     def memory(key: str) -> int:
         return int(target.status(stub.pid, key).split()[0]) * 1024
 
-    def complete(prefix: str) -> float:
-        packet = f"qXfer:completions:read:{to_hex(f'sym {prefix}')}:0,40000"
+    def busy_ms() -> float:
+        return int(Path(f"/proc/{stub.pid}/schedstat").read_text().split()[0]) / 1e6
+
+    def complete(text: str) -> float:
+        """Stops the clock when the reply begins, so as not to time this client's slow decoding."""
 
         def ask() -> None:
-            # Waits for the reply's first byte, so as not to time this client's slow decoding.
-            client.send(packet)
-            client.socket.recv(1, socket.MSG_PEEK)
+            client.send(f"qXfer:completions:read:{to_hex(f'sym {text}')}:0,40000")
+            while client.socket.recv(1, socket.MSG_PEEK) == b"+":
+                client.socket.recv(1)
 
         elapsed = milliseconds(ask)
-        assert client.receive()[1:].startswith("<completions")
+        reply = client.receive(ack=b"")
+        assert "<match" in reply or text.endswith("zz") or text in OTHER_PREFIXES, reply
         return elapsed
 
     before = memory("VmRSS")
     # First the one file that gdb is given, and then the libraries that it needs as well.
-    line = f"sym -module {library.name} {prefixes[0]}"
-    first = milliseconds(lambda: read(client, "completions", line)[0])
+    first = complete(f"-module {library.name} {prefixes[0]}")
     process = first + complete(prefixes[0])
-    later = [complete(prefix) for prefix in prefixes + OTHER_PREFIXES]
+    later, busy = [], []
+    for prefix in prefixes + OTHER_PREFIXES:
+        start = busy_ms()
+        later.append(complete(prefix))
+        busy.append(busy_ms() - start)
     kept, peak = memory("VmRSS") - before, memory("VmHWM") - before
     counts = re.findall(r"(\d+) symbols, (\d+) bytes", run(client, "info libraries"))
     symbols, name_bytes = (sum(map(int, column)) for column in zip(*counts, strict=True))
@@ -89,7 +97,7 @@ def sample(target: Target, library: Path, prefixes: list[str]) -> Sample:
     stub.process.close()
     program.close()
     gdb = time_gdb(library, prefixes[0])
-    return Sample(gdb, first, process, later, name_bytes, kept, peak, symbols)
+    return Sample(gdb, first, process, later, busy, name_bytes, kept, peak, symbols)
 
 
 def report(name: str, samples: list[Sample]) -> bool:
@@ -99,6 +107,7 @@ def report(name: str, samples: list[Sample]) -> bool:
     process = statistics.median(each.process_ms for each in samples)
     by_prefix = zip(*(each.later_ms for each in samples), strict=True)
     later = [statistics.median(times) for times in by_prefix]
+    busy = map(statistics.median, zip(*(each.busy_ms for each in samples), strict=True))
     memory = statistics.median(each.memory_bytes for each in samples)
     peak = statistics.median(each.peak_bytes for each in samples)
     names = samples[0].name_bytes
@@ -108,6 +117,7 @@ def report(name: str, samples: list[Sample]) -> bool:
     print(f"  first lookup in the whole process   {process:6.0f} ms")
     print(f"  later completions, median           {statistics.median(later):6.1f} ms")
     print(f"  later completions, slowest prefix   {max(later):6.1f} ms")
+    print(f"  most processor time for one of them {max(busy):6.1f} ms")
     print(f"  demangled names                     {names / 1e6:6.1f} MB")
     for label, size in [("afterwards", memory), ("at its peak", peak)]:
         print(f"  added memory, {label:21} {size / 1e6:6.1f} MB, {size / names:.2f} of the names")
