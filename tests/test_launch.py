@@ -107,3 +107,22 @@ def test_kill_ends_every_thread(debug, target):
     gdb = debug("server", to="tick", extended=True)
     gdb("kill", "killed")
     assert target.status(gdb.stub.program_pid, "State") == ""
+
+
+def test_the_program_has_the_stubs_terminal_while_a_client_is_connected(
+    cable, new_gdb, target, build
+):
+    terminal, program = cable(), build("calls")
+    stub = f"setsid -c {target.ferrule} :0 {program} read <>{terminal.board_device} >&0 2>&0"
+    # Not `&`, with which a shell would make the program ignore SIGINT.
+    login = target.spawn("sh", "-c", f"{stub}; exit $?")
+    port = terminal.from_board.expect(r"Connect with: gdb -ex 'target remote 127.0.0.1:(\d+)'")[1]
+    gdb = new_gdb(program)
+    gdb(f"target remote 127.0.0.1:{target.reach(int(port))}")
+    gdb.send("continue")
+    terminal.from_board.expect("ready")
+    terminal.send_to_board(b"\x03")
+    gdb.result("received signal SIGINT")
+    terminal.send_to_board(b"x\r")
+    gdb.run_to_exit()
+    assert login.wait() == 0

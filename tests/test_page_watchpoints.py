@@ -1,6 +1,7 @@
 """Watchpoints that are too large, or too many, for the debug registers."""
 
 import pytest
+
 from harness.programs import line_of
 
 

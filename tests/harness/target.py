@@ -43,14 +43,14 @@ class Target:
 
     def run(self, script: str) -> str:
         """Runs a shell script, which must succeed, and returns its output."""
-        # The status is printed, as ssh can lose that of a short command whose input has ended.
-        command = self.shell(f'({script}\n); printf " $?"')
-        done = subprocess.run(
-            command, stdin=subprocess.DEVNULL, capture_output=True, timeout=TIMEOUT
+        done = self._capture(script)
+        assert done.returncode == 0, f"{script}: {done.stderr.decode(errors='replace')}"
+        return done.stdout.decode(errors="backslashreplace")
+
+    def _capture(self, script: str) -> subprocess.CompletedProcess[bytes]:
+        return subprocess.run(
+            self.shell(script), stdin=subprocess.DEVNULL, capture_output=True, timeout=TIMEOUT
         )
-        output, _, status = done.stdout.decode(errors="backslashreplace").rpartition(" ")
-        assert status == "0", f"{script}: {done.stderr.decode(errors='replace')}"
-        return output
 
     def spawn(
         self, *argv: Word, env: Mapping[str, str] | None = None, cwd: Path | None = None

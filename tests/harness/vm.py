@@ -1,5 +1,6 @@
 """The AArch64 VM as a target. One boot serves the whole run, and ssh leads into it."""
 
+import contextlib
 import signal
 import socket
 import subprocess
@@ -14,6 +15,9 @@ from .transcript import TIMEOUT
 SCRIPTS = Path(__file__).parent.parent / "vm"
 # The first boot also fetches the VM.
 BOOT_TIMEOUT = 900
+# When one command exits, dropbear 2022.83 also closes any channel that has yet to start its own.
+# Each command therefore prints a line first, and one that printed nothing is sent again.
+ATTEMPTS = 5
 
 GUEST_SCRIPT = """\
 set -e
@@ -70,7 +74,19 @@ class Vm(Target):
         return [*self._ssh, script]
 
     def _start(self, script: str) -> Process:
-        return GuestProcess(self, script)
+        for _ in range(ATTEMPTS):
+            process = GuestProcess(self, script)
+            if process.has_started():
+                return process
+        raise AssertionError(f"the guest would not start {script}: {process.output}")
+
+    def _capture(self, script: str) -> subprocess.CompletedProcess[bytes]:
+        for _ in range(ATTEMPTS):
+            done = super()._capture(f"echo; {script}")
+            if done.stdout:
+                break
+        done.stdout = done.stdout[1:]
+        return done
 
     def kill(self, pid: int, number: signal.Signals) -> None:
         self.run(f"kill -{int(number)} {pid}")
@@ -110,11 +126,20 @@ class GuestProcess(Process):
 
     def __init__(self, vm: Vm, script: str) -> None:
         # A session of its own, as on this machine, lets `close` end its whole group.
-        super().__init__(vm.shell(quote(["exec", "setsid", "sh", "-c", f"exec 2>&1; echo $$; {script}"])))
+        super().__init__(
+            vm.shell(quote(["exec", "setsid", "sh", "-c", f"exec 2>&1; echo $$; {script}"]))
+        )
         self._vm = vm
-        first_line = self.expect(r"\A(\d+)\n")
-        self.pid = int(first_line[1])
-        self._start = first_line.end()
+        self._start = 0
+
+    def has_started(self) -> bool:
+        try:
+            first_line = self.expect(r"\A(\d+)\n")
+        except AssertionError:
+            super().close()
+            return False
+        self.pid, self._start = int(first_line[1]), first_line.end()
+        return True
 
     @property
     def output(self) -> str:
@@ -126,6 +151,9 @@ class GuestProcess(Process):
     def close(self) -> None:
         if self.running:
             self._vm.run(f"kill -9 -{self.pid} || kill -9 {self.pid} || true")
+            # Once its exit has been seen, that cannot close the next test's first channel.
+            with contextlib.suppress(subprocess.TimeoutExpired):
+                self._child.wait(5)
         super().close()
 
 

@@ -28,7 +28,7 @@ pub(crate) fn run(config: Config) -> anyhow::Result<ExitCode> {
         std::path::Path::new("/proc/self/stat").exists(),
         "/proc is not mounted, and Ferrule needs it: mount -t proc proc /proc"
     );
-    logging::init(&config.log).map_err(|error| anyhow!("Cannot open the debug file: {error}"))?;
+    logging::init(&config.log)?;
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
     let _context = runtime.enter();
     let wakeups = Wakeups::new().context("Cannot wait for signals")?;
