@@ -112,6 +112,8 @@ class Vm(Target):
                 heard += data
 
     def cable(self, noise: Noise | None = None) -> Cable:
+        # A stub that an earlier test killed has left the line raw.
+        self.run("stty -F /dev/ttyS0 sane 115200")
         uart = socket.socket(socket.AF_UNIX)
         uart.connect(str(self._uart))
         return Cable("/dev/ttyS0", uart.detach(), noise)
