@@ -80,8 +80,8 @@ pub fn table() -> Vec<Setting> {
             completer: Completer::File,
             get: |_| String::new(),
             set: |context, text| {
-                context.say(format!("libthread-db-search-path set to `{text}'"))?;
-                context.say("It has no effect: this stub does not use libthread_db.")
+                context.say("This has no effect: the stub does not use libthread_db.")?;
+                context.say(format!("libthread-db-search-path set to `{text}'"))
             },
         },
     ]
