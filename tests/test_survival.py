@@ -83,3 +83,17 @@ def test_a_launched_program_dies_with_the_stub(target, debug):
     pid = gdb.stub.program_pid
     gdb.stub.signal(signal.SIGKILL)
     wait_until(lambda: target.status(pid, "State")[:1] in ("", "Z"), "the program has died")
+
+
+@pytest.mark.only("root", "host")
+def test_gdb_attaches_through_a_containers_exec(target, build, new_gdb):
+    container = target.spawn("unshare", "--pid", "--mount-proc", "--fork", build("server"))
+    container.expect("ready")
+    inside = target.run(f"cat /proc/{container.pid}/task/*/children").strip()
+    gdb = new_gdb(build("server"))
+    gdb(f"target remote | nsenter --target {inside} --all {target.ferrule} --attach - 1")
+    gdb.run_to("tick")
+    gdb("info threads", r"Thread 1\.1 ")
+    gdb("set var keep_going = 0")
+    gdb("detach", "detached")
+    container.expect("finished")
