@@ -63,6 +63,10 @@ def test_the_programs_own_faults_reach_its_handler(watching):
     finish(gdb)
 
 
+def test_a_signal_ends_a_wait_that_has_a_mask_of_its_own(watching):
+    finish(watching("sigsuspend"))
+
+
 def test_the_programs_own_mprotect_is_obeyed(watching):
     gdb = watching("mprotect")
     gdb("continue", r"New value = \{cell = \{0, 1, 0")

@@ -42,7 +42,7 @@ const WRITE_NOTHING: &[&str] = &[
     "linkat", "listen", "lseek", "membarrier", "memfd_create", "mkdir", "mkdirat", "mq_timedsend",
     "msgsnd", "msync", "open", "openat", "openat2", "pause", "pidfd_open", "pidfd_send_signal",
     "pwrite64", "pwritev", "pwritev2", "readahead", "rename", "renameat", "renameat2", "rmdir",
-    "rt_sigqueueinfo", "rt_sigreturn", "rt_sigsuspend", "rt_tgsigqueueinfo", "sched_setaffinity",
+    "rt_sigqueueinfo", "rt_sigreturn", "rt_tgsigqueueinfo", "sched_setaffinity",
     "sched_yield", "semop", "semtimedop", "sendmsg", "sendto", "setpgid", "setpriority",
     "setrlimit", "setsid", "shutdown", "signalfd", "signalfd4", "socket", "symlink", "symlinkat",
     "sync", "syncfs", "tee", "tgkill", "timer_delete", "timerfd_create", "tkill", "truncate",
@@ -89,6 +89,11 @@ fn outputs(name: &str, args: [u64; 6], abi: &Abi) -> Option<Vec<(usize, u64)>> {
     // The upper half of a register that holds an `int` can be anything.
     let int = |index: usize| u64::from(args[index] as u32);
     Some(match name {
+        // A signal that only the call's own mask lets in must be able to build its frame anywhere,
+        // and borrowing the thread to make that possible would end the mask.
+        "ppoll" if args[3] != 0 => return None,
+        "pselect6" if args[5] != 0 => return None,
+        "epoll_pwait" | "epoll_pwait2" if args[4] != 0 => return None,
         "mmap" => vec![],
         "read" | "pread64" | "readlink" | "listxattr" | "flistxattr" => vec![(1, args[2])],
         "getdents" | "getdents64" => vec![(1, int(2))],

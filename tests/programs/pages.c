@@ -2,6 +2,7 @@
 #include "test.h"
 #include <setjmp.h>
 #include <stdatomic.h>
+#include <sys/epoll.h>
 #include <sys/mman.h>
 #include <sys/socket.h>
 
@@ -104,6 +105,18 @@ int main(int argc, char **argv)
         for (long i = 0; i < 4; i++)
             pthread_join(threads[i], NULL);
         check(data.neighbour == 200);
+    }
+    if (mode("sigsuspend")) {
+        sigset_t all, none;
+        sigfillset(&all);
+        sigemptyset(&none);
+        signal(SIGURG, on_signal);
+        sigprocmask(SIG_BLOCK, &all, NULL);
+        raise(SIGURG);
+        sigsuspend(&none);
+        raise(SIGURG);
+        epoll_pwait(epoll_create1(0), &(struct epoll_event){0}, 1, -1, &none);
+        check(data.neighbour == 2);
     }
     if (mode("stack"))
         on_stack(NULL);

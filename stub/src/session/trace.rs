@@ -88,7 +88,7 @@ impl Session<'_> {
                             ))
                         };
                     // gdb creates them in the reverse of the order that they come in.
- self.client.listing = engine.tracer.variables.iter().rev().map(line).collect();
+                    self.client.listing = engine.tracer.variables.iter().rev().map(line).collect();
                 }
                 return Ok(self.next_listed());
             }

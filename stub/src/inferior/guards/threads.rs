@@ -11,6 +11,9 @@ use crate::inferior::thread::Stop;
 use crate::inferior::{Engine, Event, Result, Signal, Tid};
 use crate::sys::ptrace::{self, Restart};
 
+/// EINTR, and the kernel's own codes for a call that may be restarted.
+const INTERRUPTED: [i64; 5] = [-4, -512, -513, -514, -516];
+
 /// One thread's dealings with the guards.
 #[derive(Default)]
 pub(in crate::inferior) struct GuardState {
@@ -93,6 +96,10 @@ impl Engine {
                     _ => true,
                 }
             }
+            // The signal that interrupted it comes next, and would only have them opened again.
+            Some(Stop::SyscallExit) => {
+                guards.closed_for.is_none() && INTERRUPTED.contains(&general.syscall_result())
+            }
             stop => stop.is_some_and(Stop::is_within_syscall),
         };
         // The kernel writes to the rseq area at any preemption, and kills the thread if it cannot.
@@ -133,7 +140,7 @@ impl Engine {
         let written = fault.map(|(_, address)| address);
         let guard = &mut self.thread_mut(tid)?.guard;
         guard.fault = fault.filter(|_| !finished).map(|(pc, _)| (pc, u64::MAX));
-        if finished {
+        if finished && self.thread(tid)?.deliveries.is_empty() {
             self.space_mut(pid)?.guards.forget(tid);
         }
         self.report_guard_hits(tid, written)
