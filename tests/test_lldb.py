@@ -161,6 +161,7 @@ def test_signals_have_the_numbers_of_linux(launch):
     lldb.resume("continue", "signal SIGBUS")
     lldb.resume("continue", r"signal SIG(40|RTMIN\+6)")
     lldb.run_to_exit()
+    lldb.stub.expect("finished")
     assert re.findall(r"caught (\d+)", lldb.stub.output) == ["10", "12", "40"]
 
 
@@ -201,13 +202,14 @@ def test_a_stub_with_no_program_attaches_when_asked(server, build, ferrule, new_
 
 
 @host_only
-def test_a_stub_with_no_program_launches_when_asked(build, ferrule, new_lldb):
+def test_a_stub_with_no_program_launches_when_asked(build, ferrule, new_lldb, target):
     lldb = new_lldb(build("hello"))
     lldb(f"process connect connect://{ferrule('--multi', ':0').address}")
     lldb("breakpoint set --name add")
-    lldb.resume("run 3", "`add")
-    lldb("breakpoint delete")
-    lldb.run_to_exit(3)
+    # From here on, lldb 14 may take what is typed for the program's input.
+    lldb.write("run 3\n")
+    pid = lldb.expect(r"Process (\d+) stopped\n.*breakpoint.*\n.*`add")[1]
+    assert target.run(f"cat /proc/{pid}/cmdline") == f"{build('hello')}\0" + "3\0"
 
 
 @host_only

@@ -39,7 +39,7 @@ class Lldb(Process):
         env = {"TERM": "dumb", "LC_ALL": "C.UTF-8", "DEBUGINFOD_URLS": ""}
         if version == 14:
             # Debian's build looks for its Python module in the wrong place.
-            env["PYTHONPATH"] = "/usr/lib/llvm-14/lib/python3/dist-packages"
+            env["PYTHONPATH"] = "/usr/lib/llvm-14/lib/python3.11/dist-packages"
         super().__init__(
             [executable(version), "--no-lldbinit", *options, *map(str, arguments)], env
         )
