@@ -98,14 +98,16 @@ def test_a_debug_file_from_another_build_is_refused(attach, build, objcopy, scra
 
 
 @pytest.mark.only("root")
-def test_a_library_that_was_replaced_on_disk_keeps_its_own_symbols(attach, build, plugin):
-    def replace():
-        plugin.unlink()
-        shutil.copy(build("two_functions", *SHARED, "-DPRIVATE=newer"), plugin)
-
-    client = attach(plugin, then=replace)
-    assert names(client, "newer") == []
-    assert names(client, "plugin_public") == ["plugin_public"]
+def test_a_library_that_was_replaced_on_disk_keeps_its_own_symbols(attach, build, plugin, target):
+    newer = build("two_functions", *SHARED, "-DPRIVATE=newer")
+    # The VM's shared directory cannot open a deleted file again, as a real file system can.
+    folder = target.run("mktemp -d").strip()
+    library = f"{folder}/plugin.so"
+    target.run(f"cp {plugin} {library}")
+    client = attach(library, then=lambda: target.run(f"rm {library} && cp {newer} {library}"))
+    found = names(client, "newer"), names(client, "plugin_private")
+    target.run(f"rm -r {folder}")
+    assert found == ([], ["plugin_private"])
 
 
 @pytest.mark.only("root")

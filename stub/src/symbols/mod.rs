@@ -48,6 +48,10 @@ use window::Window;
 /// Called often during slow work, so that the caller can keep its client from timing out.
 pub type Progress<'a> = &'a mut dyn FnMut();
 
+/// A module can lie in the gap between another's segments, as the vDSO does in AArch64's loader.
+/// This is how many modules back to look for the outer one.
+const MAX_IN_GAP: usize = 16;
+
 type Files = HashMap<(String, u64), Rc<Contents>>;
 
 /// The indexes that outlive a request.
@@ -86,8 +90,11 @@ impl Symbols {
         let memory = Window::of_file(memory, u64::MAX);
         let (mut modules, mut files) = (Vec::<Module>::new(), Files::new());
         for (number, mapping) in mappings.iter().enumerate() {
-            let is_inside = modules.last().is_some_and(|m| m.range.contains(&mapping.range.start));
-            if is_inside || mapping.offset != 0 {
+            // lld starts several of a small file's segments in its first page.
+            let continues = |module: &Module| {
+                module.mapping.inode == mapping.inode && module.range.contains(&mapping.range.start)
+            };
+            if mapping.offset != 0 || modules.iter().rev().take(MAX_IN_GAP).any(continues) {
                 continue;
             }
             let key = (mapping.device.clone(), mapping.inode);
@@ -118,7 +125,7 @@ pub struct Program {
 impl Program {
     pub fn module_at(&self, address: u64) -> Option<&Module> {
         let after = self.modules.partition_point(|module| module.range.start <= address);
-        self.modules[..after].last().filter(|module| module.range.contains(&address))
+        self.modules[..after].iter().rev().take(MAX_IN_GAP).find(|module| module.holds(address))
     }
 
     fn debug_search(&self) -> DebugSearch<'_> {

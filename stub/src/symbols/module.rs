@@ -87,6 +87,14 @@ impl Module {
         is_loaded.then(|| Module { mapping: mapping.clone(), range, bias, contents, file })
     }
 
+    pub fn holds(&self, address: u64) -> bool {
+        let address = address.wrapping_sub(self.bias);
+        self.contents
+            .segments
+            .iter()
+            .any(|segment| address.wrapping_sub(segment.p_vaddr) < segment.p_memsz)
+    }
+
     pub fn path(&self) -> &[u8] {
         self.mapping.path.as_os_str().as_bytes()
     }
