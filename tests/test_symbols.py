@@ -2,11 +2,13 @@
 
 import re
 import subprocess
+from xml.etree import ElementTree
 
 import pytest
 
 from harness import large_libraries
 from harness.monitor import matches, names, read, run, symbols, to_hex
+from harness.rsp import frame
 
 
 @pytest.fixture
@@ -187,6 +189,22 @@ def test_rust_functions_are_found_under_either_mangling(ferrule, rsp, scratch, m
     assert bark["name"] in matches(client, "sym app.rs:")
 
 
+def look_up_all(client, texts):
+    """For each text, its symbols' names by address. Asks in batches, to save round trips."""
+    assert client("QStartNoAckMode") == "OK"
+    texts, found = sorted(texts), {}
+    for start in range(0, len(texts), 100):
+        batch = texts[start : start + 100]
+        packets = [f"qXfer:symbols:read:{to_hex(text)}:0,40000" for text in batch]
+        client.write(b"".join(frame(packet.encode()) for packet in packets))
+        for text, reply in [(text, client.receive(ack=b"")) for text in batch]:
+            is_whole = reply.startswith("l")
+            listed = ElementTree.fromstring(reply[1:].encode("latin-1")) if is_whole else None
+            listed = symbols(client, text) if listed is None else listed.findall("symbol")
+            found[text] = {symbol.get("address"): symbol.get("name") for symbol in listed}
+    return found
+
+
 def check_every_function(client, path, *nm_flags):
     """Finds each by its linkage name, and again by the name that comes back."""
     run(client, "set max-symbols unlimited")
@@ -196,16 +214,14 @@ def check_every_function(client, path, *nm_flags):
     functions = [symbol for symbol in nm(path, *nm_flags) if symbol[1] in "TtWi"]
     functions = [symbol for symbol in functions if not symbol[2].startswith("$")]
     assert len(functions) > 1000
-    addresses = {}
+    by_linkage = look_up_all(client, {linkage for _, _, linkage in functions})
+    named = []
     for address, _, linkage in functions:
-        address = hex(bias + address)
-        found = [s for s in symbols(client, linkage) if s["address"] == address]
-        assert found, linkage
-        name = found[0]["name"]
-        assert not name.startswith(("_Z", "_R")), "not demangled"
-        if name not in addresses:
-            addresses[name] = {symbol["address"] for symbol in symbols(client, name)}
-        assert address in addresses[name], name
+        name = by_linkage[linkage].get(hex(bias + address))
+        assert name and not name.startswith(("_Z", "_R")), linkage
+        named.append((name, hex(bias + address)))
+    by_name = look_up_all(client, {name for name, _ in named})
+    assert [name for name, address in named if address not in by_name[name]] == []
 
 
 @pytest.fixture
@@ -237,9 +253,10 @@ def test_cpp_names_are_spelled_as_the_gnu_tools_spell_them(with_library):
     [path] = {symbol["module"] for symbol in symbols(client, "std::terminate")}
     linkages = [name for _, _, name in nm(path, "--dynamic") if name.startswith("_Z")]
     theirs = subprocess.check_output(["c++filt", "-i"], input="\n".join(linkages), text=True)
+    found = look_up_all(client, linkages)
     for linkage, spelled in zip(linkages, theirs.splitlines(), strict=True):
         # They put a template's return type first, and at times leave out the blank in `> >`.
-        ours = names(client, linkage)[0].replace(" ", "").removeprefix("transactionclonefor")
+        ours = min(found[linkage].values()).replace(" ", "").removeprefix("transactionclonefor")
         assert spelled.replace(" ", "").endswith(ours), linkage
 
 
