@@ -74,7 +74,8 @@ class Client:
             self.place("z")
             self.stop = self.remote(f"vCont;s:{thread}")
             self.place("Z")
-            return self.resume()
+            self.resume()
+            return
         signalled = f";C{number}:{thread}" if number in PASSED.split(";") else ""
         assert signalled or number in ("00", "02", "05"), self.stop
         self.remote.send(f"vCont{signalled};c")

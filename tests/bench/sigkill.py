@@ -1,6 +1,6 @@
 """Counts how often an attached program survives a SIGKILL of the stub, in each state.
 
-    cd tests && python3 -m bench.sigkill ../target/release/ferrule [ROUNDS]
+cd tests && python3 -m bench.sigkill ../target/release/ferrule [ROUNDS]
 """
 
 import random
@@ -76,7 +76,9 @@ def main() -> None:
         program = Path(folder, "program")
         subprocess.run(["gcc", "-x", "c", "-", "-o", program], input=SOURCE, text=True, check=True)
         for name, state in STATES.items():
-            count = sum(survives(stub, program, state, rng.uniform(0.02, 0.12)) for _ in range(rounds))
+            count = sum(
+                survives(stub, program, state, rng.uniform(0.02, 0.12)) for _ in range(rounds)
+            )
             print(f"{name:34}{count:5} of {rounds} survive", flush=True)
 
 

@@ -3,6 +3,7 @@
 mod attach_failure;
 mod files;
 mod find;
+pub(crate) mod maps;
 mod osdata;
 pub(crate) mod process;
 mod root;

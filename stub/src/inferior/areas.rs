@@ -4,8 +4,9 @@ use std::ops::{Range, RangeInclusive};
 
 use nix::libc;
 
-use super::maps::{Mapping, pages};
+use super::maps::pages;
 use super::{Engine, Error, Order, Pid, Result, Tid};
+use crate::host::maps::Mapping;
 
 const MAX_AREAS: usize = 1024;
 /// Marks an area as ours, so that nothing else that has come to lie there is ever unmapped.
@@ -133,10 +134,11 @@ fn gaps(mappings: &[Mapping]) -> Vec<Range<u64>> {
     let after_executable = mappings
         .windows(2)
         .position(|pair| pair[1].range.start - pair[0].range.end > HEAP_ROOM / 4);
-    let heap = mappings.iter().rposition(|mapping| mapping.name == b"[heap]").or(after_executable);
+    let heap =
+        mappings.iter().rposition(|mapping| mapping.name() == b"[heap]").or(after_executable);
     let (mut gaps, mut start) = (Vec::new(), LOWEST_ADDRESS);
     for (index, mapping) in mappings.iter().enumerate() {
-        let is_stack = mapping.name == b"[stack]";
+        let is_stack = mapping.name() == b"[stack]";
         gaps.push(start..mapping.range.start.saturating_sub(if is_stack { STACK_ROOM } else { 0 }));
         if is_stack {
             break;

@@ -90,8 +90,11 @@ impl Engine {
             // vanished may have left a successor, which keeps the count the same.
             let complete = status_number(pid.leader(), "Threads") == Some(listed.len() as i32)
                 && listed.iter().all(|tid| *tid == pid.leader() || self.threads.contains_key(tid));
-            if !grew && (complete || recounts >= MAX_RECOUNTS) {
+            if !grew && complete {
                 break;
+            }
+            if !grew && recounts >= MAX_RECOUNTS {
+                return Err(Error::Refused("its threads come and go too fast to catch them all"));
             }
             recounts += 1;
         }

@@ -153,7 +153,7 @@ impl Engine {
         }
         let mut mappings = self.mappings(pid)?;
         mappings.retain(|mapping| mapping.is_fixed_code());
-        mappings.sort_by_key(|mapping| mapping.name != b"[vdso]");
+        mappings.sort_by_key(|mapping| mapping.name() != b"[vdso]");
         let mut code = vec![0; CHUNK];
         let found = mappings.iter().find_map(|mapping| {
             mapping.range.clone().step_by(CHUNK).find_map(|start| {

@@ -238,7 +238,7 @@ impl Engine {
     fn granules(&self, pid: Pid, address: u64, length: u64) -> Result<(Tid, u64, usize)> {
         const LIMIT: usize = 1 << 20;
         let address = native::untag(address);
-        let start = address - address % native::TAG_GRANULE;
+        let start = address & !(native::TAG_GRANULE - 1);
         let count = (address.saturating_add(length) - start).div_ceil(native::TAG_GRANULE) as usize;
         if count > LIMIT {
             return Err(Error::Limit { what: "memory tags at once", limit: LIMIT });

@@ -10,7 +10,6 @@ mod demangle;
 mod elf;
 mod imports;
 mod index;
-mod maps;
 mod matching;
 mod module;
 mod name;
@@ -35,7 +34,6 @@ use anyhow::{Context, Result};
 use debug_file::DebugSearch;
 pub use demangle::MAX_NAME;
 use index::Index;
-pub use maps::{Mapping, read_maps};
 use module::Contents;
 pub use module::Module;
 pub use query::{Language, Matching, is_finished};
@@ -43,6 +41,8 @@ pub use search::{Request, Symbol};
 use sources::Sources;
 pub use tables::Kind;
 pub use unwind::{Frame, Registers};
+
+use crate::host::maps::read_maps;
 use window::Window;
 
 /// Called often during slow work, so that the caller can keep its client from timing out.

@@ -16,9 +16,9 @@ use super::call_frames::CallFrames;
 use super::debug_file::under;
 use super::elf::{Elf, open_regular, segments};
 use super::index::Index;
-use super::maps::Mapping;
 use super::sources::Sources;
 use super::window::Window;
+use crate::host::maps::Mapping;
 
 /// The ELF header, the program headers and, in most files, the build ID.
 const HEAD_SIZE: u64 = 1024;

@@ -47,7 +47,6 @@ impl Guardian {
         file.set_len(lifeline::SIZE as u64)?;
         lifeline::hold(&file)?;
         // The engine reaps it, along with every other child.
-        #[expect(clippy::zombie_processes)]
         Command::new("/proc/self/exe")
             .arg0(NAME)
             .process_group(0)

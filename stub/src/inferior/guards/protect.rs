@@ -5,8 +5,9 @@ use std::ops::Range;
 use nix::libc;
 
 use super::Closed;
+use crate::host::maps::Mapping;
 use crate::inferior::guardian::Change;
-use crate::inferior::maps::{Mapping, overlap};
+use crate::inferior::maps::overlap;
 use crate::inferior::{Engine, Error, Pid, Result};
 
 impl Engine {
@@ -75,15 +76,15 @@ impl Engine {
 fn writable_parts(mappings: &[Mapping], pages: &[Range<u64>]) -> Result<Vec<Closed>> {
     let mut parts = Vec::new();
     for mapping in mappings {
-        if mapping.name.ends_with(b"[io_uring]") || mapping.name.starts_with(b"/[aio]") {
+        if mapping.name().ends_with(b"[io_uring]") || mapping.name().starts_with(b"/[aio]") {
             return Err(Error::Refused("the kernel may write to the program's memory at any time"));
         }
         let writable = pages.iter().filter(|_| mapping.allows(libc::PROT_WRITE));
         for range in writable.filter_map(|pages| overlap(pages, &mapping.range)) {
-            if mapping.name == b"[stack]" && range.start == mapping.range.start {
+            if mapping.name() == b"[stack]" && range.start == mapping.range.start {
                 return Err(Error::Refused("the stack would grow read-only from its lowest page"));
             }
-            parts.push(Closed { range, protection: mapping.protection });
+            parts.push(Closed { range, protection: mapping.protection() });
         }
     }
     Ok(parts)

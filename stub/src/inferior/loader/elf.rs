@@ -27,7 +27,7 @@ impl Segments {
             &bytes,
             0,
             bytes.len() / SIZEOF_PHDR,
-            goblin::container::Endian::Little.into(),
+            goblin::container::Endian::Little,
         );
         Ok(headers.unwrap_or_default())
     }

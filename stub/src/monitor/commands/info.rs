@@ -9,6 +9,7 @@ use ferrule_arch::native::syscalls;
 use super::apply::offer_threads;
 use super::only_subcommands;
 use super::symbols::describe_code;
+use crate::host::maps::{Mapping, read_maps};
 use crate::host::process;
 use crate::monitor::Thread;
 use crate::monitor::context::Context;
@@ -18,7 +19,6 @@ use crate::monitor::language::numbers::NumberList;
 use crate::monitor::language::registry::{Builtin, Class};
 use crate::monitor::language::table::{address, print_table};
 use crate::monitor::language::text::{decode, from_os, printable};
-use crate::symbols::{Mapping, read_maps};
 
 pub fn commands() -> Vec<Builtin> {
     let plain =

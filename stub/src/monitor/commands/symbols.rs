@@ -7,6 +7,7 @@ use anyhow::{Context as _, Result, ensure};
 use super::locations::{self, Found};
 use super::only_subcommands;
 use super::stack::register;
+use crate::host::maps::read_maps;
 use crate::monitor::context::Context;
 use crate::monitor::language::arguments::expect_none;
 use crate::monitor::language::completion::Completer;
@@ -14,7 +15,7 @@ use crate::monitor::language::numbers::value;
 use crate::monitor::language::registry::{Builtin, Class};
 use crate::monitor::language::table::{address, print_table};
 use crate::monitor::language::text::{decode, encode, from_os, printable};
-use crate::symbols::{Matching, Program, Request, read_maps};
+use crate::symbols::{Matching, Program, Request};
 
 pub fn commands() -> Vec<Builtin> {
     vec![

@@ -40,8 +40,8 @@ impl Session<'_> {
         let permissions: String = allowed.map(|&(letter, _)| char::from(letter)).collect();
         let (start, size) = (mapping.range.start, mapping.range.end - mapping.range.start);
         let mut text = format!("start:{start:x};size:{size:x};permissions:{permissions};");
-        if !mapping.name.is_empty() {
-            let _ = write!(text, "name:{};", hex(&mapping.name));
+        if !mapping.name().is_empty() {
+            let _ = write!(text, "name:{};", hex(mapping.name()));
         }
         Ok(Reply::text(text))
     }
