@@ -57,13 +57,15 @@ fn the_description_lists_every_register_in_order() {
     for part in [
         r#"<osabi>GNU/Linux</osabi>"#,
         r#"<field name="BTYPE" start="10" end="11"/>"#,
-        r#"<field name="N" start="31" end="31"/></flags><reg name="x0" bitsize="64"/>"#,
+        r#"<field name="N" start="31" end="31"/></flags>"#,
+        r#"<reg name="x0" bitsize="64"/>"#,
         r#"<field name="QC" start="27" end="27"/>"#,
         r#"<field name="AHP" start="26" end="26"/>"#,
         r#"<reg name="z31" bitsize="256" type="vecz"/>"#,
     ] {
         assert!(xml.contains(part), "{part}");
     }
+    assert!(xml.lines().all(|line| line.len() < 990), "gdb could not read its trace files");
 }
 
 #[test]

@@ -19,7 +19,7 @@ libfuzzer_sys::fuzz_target!(|input: (bool, bool, Vec<&[u8]>)| {
                 link.send(&body);
             }
         }
-        link.retransmit();
+        link.ack_timed_out();
         link.advance(link.output().len());
     }
     // A noisy line may take the first for a repeat.
