@@ -64,7 +64,7 @@ def test_an_interrupt_never_shows_the_stubs_code_and_detach_removes_it(debug):
         gdb("continue &")
         if lap == 0:
             gdb.stub.expect("ready")
-        gdb.send("interrupt")
+        gdb("interrupt")
         gdb.expect(r"received signal SIGINT[\s\S]*\d+\t")
         gdb("backtrace", "in main|#0  main")
     gdb("set var stop = 1")

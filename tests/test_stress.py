@@ -30,7 +30,8 @@ PASSED = "14;2f"
 class Client:
     """Plays gdb: resumes the program, passes its signals on, and lets its children go."""
 
-    def __init__(self, remote, rng, addresses):
+    def __init__(self, remote, rng, addresses, arch):
+        self.stepped_over = "break:|watch:" if arch == "aarch64" else "break:"
         self.remote, self.rng, self.addresses = remote, rng, addresses
         self.points = []
         self.running = False
@@ -70,7 +71,7 @@ class Client:
         thread = re.search(r"thread:([^;]+)", self.stop)[1]
         number = self.stop[1:3]
         self.let_child_go()
-        if re.search("break:|watch:", self.stop):
+        if re.search(self.stepped_over, self.stop):
             self.place("z")
             self.stop = self.remote(f"vCont;s:{thread}")
             self.place("Z")
@@ -123,7 +124,7 @@ def test_no_way_of_leaving_harms_the_program(target, build, ferrule, rsp):
         stub = ferrule(*options, "--attach", ":0", victim.pid)
 
         def connect(stub=stub):
-            return Client(rsp(stub), rng, addresses)
+            return Client(rsp(stub), rng, addresses, target.arch)
 
         client = connect()
         client.choose_points()

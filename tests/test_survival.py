@@ -32,11 +32,14 @@ def assert_intact(target, victim, odd_mappings="0"):
 
 
 @pytest.mark.parametrize("name", ["SIGTERM", "SIGKILL"])
-@pytest.mark.parametrize("point", ["break rare", "watch cell", "watch table[0]@256"])
+@pytest.mark.parametrize("point", ["break rare", "watch cell", "watch table[0]@512"])
 def test_the_stub_is_killed_while_the_program_is_stopped(target, victim, attach, name, point):
     gdb = attach()
     gdb(point)
-    gdb("continue", "rare|read")
+    gdb("continue", "Breakpoint 1|New value")
+    if point == "break rare":
+        gdb("set scheduler-locking on")
+        gdb("stepi")
     gdb.stub.signal(signal.Signals[name])
     gdb.stub.wait()
     assert_intact(target, victim)

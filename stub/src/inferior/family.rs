@@ -3,7 +3,7 @@
 use nix::libc;
 use nix::sys::ptrace::getevent;
 
-use super::memory::Memory;
+use super::memory::{Lift, Memory};
 use super::process::{Process, Space};
 use super::thread::{State, Stop, Thread};
 use super::wait::Status;
@@ -122,7 +122,7 @@ impl Engine {
         let pid = self.thread(tid)?.pid;
         let mut siblings = self.process(pid)?.threads.iter();
         if !siblings.any(|&other| self.thread(other).is_ok_and(Thread::awaits_vfork_child)) {
-            self.space_mut(pid)?.memory.set_lifted(false);
+            self.space_mut(pid)?.memory.set_lifted(Lift::Vfork, false);
         }
         self.raise(tid, Event::VforkDone)
     }

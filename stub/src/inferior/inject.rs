@@ -101,6 +101,8 @@ impl Engine {
         let interrupted = self.thread(tid)?.info.is_some_and(|info| !info.is_synchronous())
             && !saved.restarts_syscall()
             && self.faces_syscall(tid)?;
+        self.note_thread_state(tid)?;
+        self.thread_mut(tid)?.departure.how = Restart::Step;
         let mut general = saved.clone();
         general.prepare_syscall(at, number as u64, arguments);
         self.set_general(tid, &general)?;

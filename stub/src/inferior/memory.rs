@@ -23,21 +23,36 @@ impl Patch {
     }
 }
 
+/// A reason to keep the patches out of memory for a while.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Lift {
+    /// An untraced process runs in it.
+    Vfork,
+    /// Nothing runs in it, and the stub might be killed meanwhile.
+    Held,
+}
+
 pub(super) struct Memory {
     /// Held open, so that it works while threads run and after the leader has exited.
     file: File,
     patches: BTreeMap<u64, Patch>,
     /// Patches that were removed. A thread may have trapped on one, or a child copied it, just before.
     retired: HashMap<u64, Patch>,
-    /// The patches are on record but not in memory, because an untraced vfork child runs in it.
-    lifted: bool,
+    /// While there is any, the patches are on record but not in memory.
+    lifts: Vec<Lift>,
     pub(super) scribe: Scribe,
 }
 
 impl Memory {
     pub(super) fn open(tid: Tid, scribe: Scribe) -> Result<Self> {
         let file = File::options().read(true).write(true).open(tid.proc("mem"))?;
-        Ok(Self { file, patches: BTreeMap::new(), retired: HashMap::new(), lifted: false, scribe })
+        Ok(Self {
+            file,
+            patches: BTreeMap::new(),
+            retired: HashMap::new(),
+            lifts: Vec::new(),
+            scribe,
+        })
     }
 
     /// The memory of a forked child, with the patches that it really inherited.
@@ -117,7 +132,7 @@ impl Memory {
             {
                 patch.original[ours.clone()].copy_from_slice(&bytes[theirs.clone()]);
                 self.scribe.record(&patch.change(start));
-                if !self.lifted {
+                if self.lifts.is_empty() {
                     merged[theirs].copy_from_slice(&patch.written[ours]);
                 }
             }
@@ -136,7 +151,7 @@ impl Memory {
         let patch =
             Patch { original: self.read_exact(address, bytes.len())?, written: bytes.to_vec() };
         self.scribe.record(&patch.change(address));
-        if !self.lifted {
+        if self.lifts.is_empty() {
             self.write_raw(address, bytes)
                 .inspect_err(|_| self.scribe.erase(&patch.change(address)))?;
         }
@@ -159,7 +174,7 @@ impl Memory {
     pub(super) fn is_patched(&self, address: u64) -> bool {
         self.patches
             .get(&address)
-            .is_some_and(|patch| self.lifted || self.holds(address, &patch.written))
+            .is_some_and(|patch| !self.lifts.is_empty() || self.holds(address, &patch.written))
     }
 
     /// Whether a trap at `address` can only have come from a patch that has since been removed.
@@ -168,8 +183,12 @@ impl Memory {
     }
 
     /// Takes every patch out of memory, or puts them all back.
-    pub(super) fn set_lifted(&mut self, lifted: bool) {
-        if std::mem::replace(&mut self.lifted, lifted) == lifted {
+    pub(super) fn set_lifted(&mut self, reason: Lift, wanted: bool) {
+        let was_lifted = !self.lifts.is_empty();
+        self.lifts.retain(|&other| other != reason);
+        self.lifts.extend(wanted.then_some(reason));
+        let lifted = !self.lifts.is_empty();
+        if lifted == was_lifted {
             return;
         }
         for (&address, Patch { original, written }) in &self.patches {

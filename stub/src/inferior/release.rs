@@ -5,6 +5,7 @@ use std::time::{Duration, Instant};
 use nix::sys::signal::{Signal::SIGKILL, kill};
 use tracing::debug;
 
+use super::memory::Lift;
 use super::process::{JobControl, SyscallFilter};
 use super::thread::Thread;
 use super::{Engine, Event, Interest, Order, Pid, Result, SignalSet, ThreadOptions, Tid};
@@ -89,7 +90,7 @@ impl Engine {
         if self.threads_sharing(pid).len() > self.process(pid)?.threads.len() {
             // The other side of a vfork is still ours. Its patches return when the vfork is done.
             self.pause(pid);
-            self.space_mut(pid)?.memory.set_lifted(true);
+            self.space_mut(pid)?.memory.set_lifted(Lift::Vfork, true);
             return Ok(());
         }
         let unpatched = self.edit_sites(pid, |site| *site = Default::default());

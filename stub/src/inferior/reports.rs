@@ -155,6 +155,12 @@ impl Engine {
 
     /// Takes away every order. Events that were not reported wait for their threads' next orders.
     pub(crate) fn hold_all(&mut self) {
+        let attached =
+            self.processes.iter().filter(|(_, process)| process.attached && !process.left_running);
+        for pid in attached.map(|(&pid, _)| pid).collect::<Vec<_>>() {
+            // What is left undone is on record for the guardian.
+            let _ = self.make_safe(pid);
+        }
         let resumed = self
             .threads
             .iter()

@@ -2,6 +2,7 @@
 
 use tracing::debug;
 
+use super::memory::Lift;
 use super::process::{JobControl, SyscallFilter};
 use super::thread::{Departure, State, Stop};
 use super::{Engine, Error, Event, Order, Result, Tid};
@@ -35,7 +36,8 @@ impl Engine {
             let _ = self.release(child);
         }
         for _ in 0..SLICE.min(self.ready.len()) {
-            let Some(tid) = self.ready.pop_front() else { return };
+            // What a breakpoint command printed goes out before the program can print more.
+            let Some(tid) = self.ready.pop_front_if(|_| self.printed.is_empty()) else { return };
             match self.proceed(tid) {
                 Ok(()) | Err(Error::Gone | Error::NoProcess(_)) => {}
                 Err(error) => {
@@ -67,6 +69,7 @@ impl Engine {
         if stop == Stop::Group && self.process(pid)?.job_control == JobControl::Obeyed {
             return self.restart(tid, Restart::Listen, 0);
         }
+        self.space_mut(pid)?.memory.set_lifted(Lift::Held, false);
         self.unmap_unused_areas(tid)?;
         if self.proceed_among_guards(tid)? || self.proceed_at_breakpoint(tid)? {
             return Ok(());
@@ -133,6 +136,9 @@ impl Engine {
     }
 
     pub(super) fn restart_bare(&mut self, tid: Tid, how: Restart, signal: i32) -> Result<()> {
+        if how == Restart::Step {
+            self.note_thread_state(tid)?;
+        }
         let thread = self.thread_mut(tid)?;
         thread.departure = Departure { from: thread.stop().ok_or(Error::Running)?, how };
         // Even if the call fails the thread has left its stop: it was killed.

@@ -4,7 +4,7 @@ use nix::libc;
 
 use super::process::{JobControl, status_field};
 use super::thread::{State, Stop};
-use super::{Engine, Error, Event, Order, Result, Signal, SignalSet, Tid};
+use super::{Engine, Error, Event, Result, Signal, SignalSet, Tid};
 use crate::sys::ptrace::{self, SIGINFO_SIZE};
 
 /// The bytes of a `siginfo_t`.
@@ -54,6 +54,18 @@ pub(super) struct Delivery {
     pub(super) info: Option<SignalInfo>,
 }
 
+impl Delivery {
+    /// Whether a signal that a thread has stopped for is this one, back from the kernel's queue.
+    fn arrives_as(&self, signal: Signal, arrived: Option<SignalInfo>) -> bool {
+        const FIRST_QUEUED: i32 = 32;
+        // The lower signals merge with one that is pending. The others queue behind the program's own.
+        let same = |arrived: SignalInfo| {
+            self.info.is_some_and(|info| info.0 == arrived.0) || arrived.code() == libc::SI_TKILL
+        };
+        self.signal == signal && (signal.number() < FIRST_QUEUED || arrived.is_some_and(same))
+    }
+}
+
 /// What the user wants done with one signal, whatever the client says.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Handling {
@@ -81,7 +93,10 @@ impl Engine {
     /// Deals with a signal of the program's own that the thread has stopped for.
     pub(super) fn take_signal(&mut self, tid: Tid, signal: Signal) -> Result<()> {
         let thread = self.thread_mut(tid)?;
-        if let Some(index) = thread.in_transit.iter().position(|sent| sent.signal == signal) {
+        let arrived = thread.info;
+        if let Some(index) =
+            thread.in_transit.iter().position(|sent| sent.arrives_as(signal, arrived))
+        {
             let delivery = thread.in_transit.remove(index);
             thread.deliveries.push_front(delivery);
             Ok(())
@@ -119,27 +134,6 @@ impl Engine {
             self.process_mut(pid)?.job_control = JobControl::Expected;
         }
         Ok(signal.number())
-    }
-
-    /// Starts the handler of a signal that the client lets through, in a thread that is about to be
-    /// held. Until then only the stub knows of the signal, and it would be lost if the stub were killed.
-    pub(super) fn deliver_passed_signal(&mut self, tid: Tid) -> Result<()> {
-        let thread = self.thread(tid)?;
-        let plain = thread.stop() == Some(Stop::Signal)
-            && thread.order == Some(Order::Continue)
-            && thread.event.is_none()
-            && thread.visit.is_none_or(|visit| !self.records_hits(thread.pid, visit.address))
-            && !thread.replay_syscall;
-        let passed = thread.deliveries.front().is_some_and(|next| !self.handling(next.signal).stop);
-        if plain
-            && passed
-            && self.process(thread.pid)?.attached
-            && !self.space(thread.pid)?.guards.is_active()
-        {
-            let signal = self.dispatch_signals(tid)?;
-            self.stop_before_next_instruction(tid, ptrace::Restart::Continue, signal)?;
-        }
-        Ok(())
     }
 
     pub(crate) fn siginfo(&self, tid: Tid) -> Result<[u8; SIGINFO_SIZE]> {

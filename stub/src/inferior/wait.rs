@@ -191,9 +191,6 @@ impl Engine {
             .filter(|(_, thread)| thread.is_running() && self.is_attended(thread));
         let running: Vec<Tid> = running.map(|(&tid, _)| tid).collect();
         self.halt(&running);
-        for tid in self.ready.clone() {
-            let _ = self.deliver_passed_signal(tid);
-        }
     }
 }
 

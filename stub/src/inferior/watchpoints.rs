@@ -7,7 +7,6 @@ use ferrule_arch::native::debug_registers::DebugRegisters;
 use ferrule_arch::{DebugError, DebugWrite, Watch, WatchKind};
 use nix::sys::ptrace::{read_user, write_user};
 
-use super::guardian::Change;
 use super::registers::fetcher;
 use super::signals::SignalInfo;
 use super::{Engine, Error, Pid, Result, Tid, Trigger};
@@ -107,8 +106,6 @@ impl Engine {
             .debug
             .get_or_insert_with(|| DebugRegisters::probe(&mut fetcher(tid)));
         debug.insert(watch)?;
-        // Stopped threads keep their debug registers until they are resumed, so this is never erased.
-        self.space_mut(pid)?.memory.scribe.record(&Change::DebugRegisters);
         // Only the kernel knows whether it takes the address, and whether perf holds the registers.
         let installed = self.install_debug_registers(tid, None);
         if installed.is_err() {
@@ -129,7 +126,10 @@ impl Engine {
         }
         let mut wanted = wanted.clone();
         skip.map(|address| wanted.remove(breakpoint(address)));
-        let written = write_debug_registers(tid, &wanted, thread.debug.as_ref());
+        if !wanted.is_empty() {
+            self.note_thread_state(tid)?;
+        }
+        let written = write_debug_registers(tid, &wanted, self.thread(tid)?.debug.as_ref());
         if written.is_err() {
             // Half of the writes may have taken effect, so start again from nothing.
             wanted.clear();

@@ -25,8 +25,8 @@ pub(super) struct Features {
     /// The engine has been set up for this client.
     pub(super) welcomed: bool,
     pub(super) negotiated: bool,
-    /// gdb before version 15.
-    pub(super) old_gdb: bool,
+    /// No other client offers `qRelocInsn`.
+    pub(super) is_gdb: bool,
     pub(super) multiprocess: bool,
     pub(super) swbreak: bool,
     pub(super) hwbreak: bool,
@@ -106,8 +106,7 @@ impl Session<'_> {
         self.client.features = Features {
             welcomed: true,
             negotiated: true,
-            old_gdb: theirs.contains(&&b"qRelocInsn+"[..])
-                && !theirs.contains(&&b"QThreadOptions+"[..]),
+            is_gdb: theirs.contains(&&b"qRelocInsn+"[..]),
             multiprocess: agree("multiprocess"),
             swbreak: agree("swbreak"),
             hwbreak: agree("hwbreak"),

@@ -81,7 +81,7 @@ struct Client {
     features: Features,
     lldb: lldb::State,
     mode: Mode,
-    /// An old gdb is taking the first stop of a non-stop session, and cannot bear another yet.
+    /// gdb is taking the first stop of a non-stop session, and cannot bear another yet.
     connecting: bool,
     /// The thread that registers come from, and whose process memory comes from. It may have exited.
     selected: Option<ThreadId>,

@@ -60,8 +60,8 @@ impl Session<'_> {
                 .iter()
                 .filter_map(|thread| self.stub.engine.last_report(Tid(thread.tid)))
                 .collect();
-            if self.client.features.old_gdb {
-                // gdb 13 fails an assertion if it finds a second stop while it connects. The
+            if self.client.features.is_gdb {
+                // gdb 13 and 18 fail an assertion on a second stop while connecting. The
                 // others reach it as notifications, once it has moved on to other requests.
                 self.client.connecting = true;
                 for report in backlog.drain(backlog.len().min(1)..) {

@@ -28,7 +28,8 @@ pub(in crate::inferior) enum Change {
         range: Range<u64>,
         protection: i32,
     },
-    DebugRegisters,
+    /// Debug registers or single-stepping, which outlast a tracer that does not detach.
+    ThreadState,
 }
 
 impl Change {
@@ -41,7 +42,7 @@ impl Change {
             Self::ClosedPages { range, protection } => {
                 (2, range.start, range.end, *protection as u64, &[], &[])
             }
-            Self::DebugRegisters => (3, 0, 0, 0, &[], &[]),
+            Self::ThreadState => (3, 0, 0, 0, &[], &[]),
         }
     }
 
@@ -69,7 +70,7 @@ impl Change {
         let change = match head >> 32 {
             1 => Self::Patch { address, original: bytes(2)?, written: bytes(3)? },
             2 => Self::ClosedPages { range: address..first, protection: second as i32 },
-            3 => Self::DebugRegisters,
+            3 => Self::ThreadState,
             _ => return None,
         };
         Some((Pid(head as i32), change))
@@ -132,6 +133,10 @@ impl Scribe {
         let _ = file.write_all_at(&change.encode(*pid), slot * RECORD as u64);
     }
 
+    pub(in crate::inferior) fn has(&self, change: &Change) -> bool {
+        self.slots.contains_key(&change.key())
+    }
+
     /// Call this after undoing the change.
     pub(in crate::inferior) fn erase(&mut self, change: &Change) {
         if let (Some((journal, _)), Some(slot)) =
@@ -161,10 +166,8 @@ mod tests {
         let mut scribe = Scribe::new(Some(Journal::new(file.try_clone().unwrap())), Pid(7));
         let patch = Change::Patch { address: 9, original: vec![1, 2], written: vec![3, 4] };
         let pages = Change::ClosedPages { range: 4096..8192, protection: 3 };
-        [&patch, &Change::DebugRegisters, &pages]
-            .into_iter()
-            .for_each(|change| scribe.record(change));
-        scribe.erase(&Change::DebugRegisters);
+        [&patch, &Change::ThreadState, &pages].into_iter().for_each(|change| scribe.record(change));
+        scribe.erase(&Change::ThreadState);
         assert_eq!(Journal::read(&file), [(Pid(7), patch), (Pid(7), pages)]);
         drop(scribe);
         assert_eq!(Journal::read(&file), []);

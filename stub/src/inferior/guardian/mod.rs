@@ -1,6 +1,7 @@
 //! The guardian: a second process that undoes the stub's changes to attached programs if the stub
 //! is killed with no chance to do so itself.
 
+mod held;
 mod journal;
 mod rescue;
 

@@ -50,6 +50,8 @@ pub(super) struct Guards {
     closed_for: Option<Vec<Range<u64>>>,
     /// Threads that need the pages open.
     openers: BTreeSet<Tid>,
+    /// Changes made by a system call that has yet to return, to report when it does.
+    unclaimed: Vec<(Watch, u64)>,
     /// Why the pages cannot be closed at all, until the program next changes its mappings.
     obstacle: Option<String>,
 }

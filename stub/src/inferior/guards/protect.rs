@@ -30,7 +30,7 @@ impl Engine {
         Ok(self.space(pid)?.guards.closed_for.is_some())
     }
 
-    fn open_pages(&mut self, pid: Pid) -> Result<()> {
+    pub(in crate::inferior) fn open_pages(&mut self, pid: Pid) -> Result<()> {
         while let Some(Closed { range, protection }) =
             self.space(pid)?.guards.closed.last().cloned()
         {

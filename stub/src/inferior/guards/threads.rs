@@ -5,10 +5,11 @@ use ferrule_arch::native::breakpoint::WATCH_STOPS_BEFORE_ACCESS;
 use ferrule_arch::native::syscalls::effect;
 use ferrule_arch::native::{self, registers::thread_pointer};
 
+use crate::inferior::process::Space;
 use crate::inferior::registers::fetcher;
 use crate::inferior::signals::SignalInfo;
 use crate::inferior::thread::Stop;
-use crate::inferior::{Engine, Event, Result, Signal, Tid};
+use crate::inferior::{Engine, Event, Pid, Result, Signal, Tid};
 use crate::sys::ptrace::{self, Restart};
 
 /// EINTR, and the kernel's own codes for a call that may be restarted.
@@ -122,6 +123,8 @@ impl Engine {
     fn proceed_with_open_pages(&mut self, tid: Tid) -> Result<()> {
         let (pc, thread) = (self.pc(tid)?, self.thread(tid)?);
         let (pid, fault) = (thread.pid, thread.guard.fault);
+        self.set_aside_kernel_writes(pid)?;
+        let thread = self.thread(tid)?;
         if !thread.deliveries.is_empty() && !thread.replay_syscall {
             let how = if thread.single_steps() { Restart::Step } else { Restart::Continue };
             let signal = self.dispatch_signals(tid)?;
@@ -143,7 +146,24 @@ impl Engine {
         if finished && self.thread(tid)?.deliveries.is_empty() {
             self.space_mut(pid)?.guards.forget(tid);
         }
+        if self.thread(tid)?.stop() == Some(Stop::SyscallEntry) {
+            return Ok(());
+        }
         self.report_guard_hits(tid, written)
+    }
+
+    /// Keeps the thread that is stepped next from being blamed for what another's system call wrote.
+    fn set_aside_kernel_writes(&mut self, pid: Pid) -> Result<()> {
+        let mut openers = self.space(pid)?.guards.openers.iter();
+        if openers.any(|&tid| self.thread(tid).is_ok_and(|thread| thread.syscall.is_some())) {
+            let Space { guards, memory, .. } = self.space_mut(pid)?;
+            let changes = guards.take_changes(memory);
+            guards
+                .unclaimed
+                .retain(|(watch, _)| changes.iter().all(|(changed, _)| changed != watch));
+            guards.unclaimed.extend(changes);
+        }
+        Ok(())
     }
 
     /// Raises an event for the guards that changed, and for those that hold the address `written`.
@@ -196,7 +216,10 @@ impl Engine {
         if !matches!(effect(number, [0; 6]), Effect::Writes(_)) {
             guards.obstacle = None;
         }
-        guards.forget(tid);
+        if guards.openers.remove(&tid) && !guards.unclaimed.is_empty() {
+            let hits = std::mem::take(&mut guards.unclaimed);
+            return self.raise(tid, Event::Watchpoint(hits));
+        }
         if guards.closed_for.is_none() { self.report_guard_hits(tid, None) } else { Ok(()) }
     }
 
