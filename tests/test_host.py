@@ -42,7 +42,7 @@ def mode_and_size(reply):
 
 
 def test_gdb_puts_gets_and_deletes_a_file(ferrule, new_gdb, scratch):
-    data = random.Random(2).randbytes(300_000)
+    data = random.Random(2).randbytes(900_000)
     (scratch / "here").write_bytes(data)
     gdb = new_gdb(stub=ferrule("--multi", ":0", cwd=scratch), extended=True)
     gdb(f"remote put {scratch}/here there")

@@ -27,34 +27,40 @@ pub fn unhex(text: &[u8]) -> Option<Vec<u8>> {
 
 /// Whether a byte of binary data would be taken for framing.
 pub(crate) fn is_special(byte: u8) -> bool {
-    matches!(byte, b'$' | b'#' | b'*' | ESCAPE)
+    // Without short cuts, so that it can be applied to many bytes at once.
+    (byte == b'$') | (byte == b'#') | (byte == b'*') | (byte == ESCAPE)
+}
+
+/// How many bytes are looked over at once. The compiler does that with vector instructions.
+const BLOCK: usize = 16;
+
+fn specials(bytes: &[u8]) -> usize {
+    bytes.iter().fold(0_u8, |count, &byte| count + u8::from(is_special(byte))).into()
 }
 
 /// Appends `bytes` as binary data.
 pub fn push_escaped(out: &mut Vec<u8>, bytes: &[u8]) {
     out.reserve(bytes.len() + bytes.len() / 32);
-    for piece in bytes.split_inclusive(|&byte| is_special(byte)) {
-        match piece {
-            [plain @ .., last] if is_special(*last) => {
-                out.extend_from_slice(plain);
-                out.extend([ESCAPE, last ^ 0x20]);
-            }
-            plain => out.extend_from_slice(plain),
+    let (blocks, rest) = bytes.as_chunks::<BLOCK>();
+    let push_each = |out: &mut Vec<u8>, bytes: &[u8]| {
+        for &byte in bytes {
+            if is_special(byte) { out.extend([ESCAPE, byte ^ 0x20]) } else { out.push(byte) }
         }
+    };
+    for block in blocks {
+        if specials(block) == 0 { out.extend_from_slice(block) } else { push_each(out, block) }
     }
+    push_each(out, rest);
 }
 
 /// How many leading `bytes` fit in `room` once they are escaped.
-pub fn escaped_prefix(bytes: &[u8], room: usize) -> usize {
-    if bytes.len() <= room / 2 {
-        return bytes.len();
-    }
-    let mut used = 0;
-    let fits = |byte: &&u8| {
-        used += 1 + usize::from(is_special(**byte));
-        used <= room
+pub fn escaped_prefix(bytes: &[u8], mut room: usize) -> usize {
+    let mut take = |piece: &[u8]| {
+        room.checked_sub(piece.len() + specials(piece)).map(|left| room = left).is_some()
     };
-    bytes.iter().take_while(fits).count()
+    let whole =
+        BLOCK * bytes.as_chunks::<BLOCK>().0.iter().take_while(|block| take(*block)).count();
+    whole + bytes[whole..].chunks(1).take_while(|byte| take(byte)).count()
 }
 
 /// The bytes that binary data stands for, unless it ends inside an escape.

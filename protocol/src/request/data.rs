@@ -74,6 +74,12 @@ pub enum Data<'a> {
         offset: u64,
         bytes: Vec<u8>,
     },
+    /// `vFile:pread`
+    ReadFile {
+        handle: u32,
+        count: usize,
+        offset: u64,
+    },
     /// `vFile:stat` and `vFile:lstat`
     Stat {
         path: Vec<u8>,
@@ -89,8 +95,8 @@ pub(super) fn parse<'a>(name: &str, fields: &mut Cursor<'a>) -> Parsed<Option<Re
 }
 
 fn backend(name: &str, fields: &mut Cursor) -> Parsed<Option<Backend>> {
-    const FILE_CALLS: [&str; 7] =
-        [":close:", ":pread:", ":pwrite:", ":fstat:", ":unlink:", ":readlink:", ":setfs:"];
+    const FILE_CALLS: [&str; 6] =
+        [":close:", ":pwrite:", ":fstat:", ":unlink:", ":readlink:", ":setfs:"];
     match name {
         "g" => return Ok(Some(Backend::ReadRegisters)),
         "p" => return Ok(Some(Backend::ReadRegister(fields.number()?))),
@@ -165,6 +171,11 @@ fn data<'a>(name: &str, fields: &mut Cursor<'a>) -> Parsed<Option<Data<'a>>> {
                 return Ok(None);
             }
         }
+        "vFile" if fields.eat(":pread:") => Data::ReadFile {
+            handle: fields.number()?,
+            count: fields.expect(',')?.number()?,
+            offset: fields.expect(',')?.number()?,
+        },
         "vFile" if fields.eat(":stat:") => Data::Stat { path: fields.hex()?, follow: true },
         "vFile" if fields.eat(":lstat:") => Data::Stat { path: fields.hex()?, follow: false },
         _ => return Ok(None),

@@ -2,6 +2,7 @@
 
 mod busy;
 mod conversation;
+mod pace;
 mod wakeups;
 
 use std::panic::{AssertUnwindSafe, catch_unwind};

@@ -66,6 +66,7 @@ impl Session<'_> {
                 Reply::text(format!("{:x}", bytes.len()))
             }
             Data::WriteObject { .. } => Reply::unsupported(),
+            Data::ReadFile { handle, count, offset } => self.read_file(handle, count, offset),
             Data::Stat { path, follow } => self.stat(&path, follow),
         })
     }

@@ -22,7 +22,7 @@ use std::collections::VecDeque;
 
 use ferrule_protocol::link::Incoming;
 use ferrule_protocol::reply::{ErrorStyle, Reply};
-use ferrule_protocol::request::{Control, Request};
+use ferrule_protocol::request::{Control, Data, Request};
 use ferrule_protocol::{Malformed, ThreadId, ThreadPattern};
 pub(crate) use stub::Stub;
 use tokio::time::Instant;
@@ -124,6 +124,7 @@ impl<'a> Session<'a> {
         }
         self.follow_programs();
         self.wire.flush();
+        self.read_ahead();
         if self.wire.is_closed() {
             return self.ending.or(Some(Ending::Closed));
         }
@@ -196,6 +197,9 @@ impl<'a> Session<'a> {
     fn dispatch(&mut self, request: Request, body: &[u8]) -> Outcome<Option<Reply>> {
         if !self.client.features.welcomed {
             self.welcome();
+        }
+        if !matches!(request, Request::Data(Data::ReadFile { .. })) {
+            self.forget_read_ahead();
         }
         self.client.connecting &= matches!(
             request,

@@ -29,6 +29,15 @@ pub(super) struct OpenFiles {
     files: Files,
     /// For each handle, where its last read ended and how long that read was allowed to be.
     reading: HashMap<u32, (u64, usize)>,
+    /// The read that is expected next while a large file is being copied, and its reply once made.
+    ahead: Option<(Read, Option<(Reply, usize)>)>,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+struct Read {
+    handle: u32,
+    length: usize,
+    offset: u64,
 }
 
 impl Adapter<'_, '_> {
@@ -72,12 +81,72 @@ fn protocol_stat(metadata: &Metadata) -> HostIoStat {
     }
 }
 
+impl Read {
+    /// The reply, and how many of the file's bytes it holds.
+    fn reply(self, files: &Files, room: usize) -> (Reply, usize) {
+        let mut bytes = vec![0; self.length];
+        match files.pread(self.handle, &mut bytes, self.offset) {
+            Ok(count) => {
+                let count = escaped_prefix(&bytes[..count], room);
+                (Reply::binary(&format!("F{count:x};"), &bytes[..count]), count)
+            }
+            Err(errno) => (failure_reply(errno), 0),
+        }
+    }
+}
+
+fn failure_reply(errno: Errno) -> Reply {
+    Reply::text(format!("F-1,{:x}", protocol_errno(errno) as u32))
+}
+
 impl Session<'_> {
+    /// `vFile:pread`, which gdbstub would escape a byte at a time.
+    pub(in crate::session) fn read_file(
+        &mut self,
+        handle: u32,
+        count: usize,
+        offset: u64,
+    ) -> Reply {
+        let room = self.wire.packet_size() - READ_HEADER;
+        let OpenFiles { files, reading, ahead } = &mut self.client.backend.files;
+        let size = || files.fstat(handle).map_or(0, |file| file.len());
+        let allowance = room.min(match reading.get(&handle) {
+            Some(&(end, allowance)) if end == offset => allowance * GROWTH,
+            // gdb keeps only its last read, and goes back and forth in an ELF file.
+            _ if offset == 0 && size() <= SMALL_FILE as u64 => SMALL_FILE,
+            _ => FIRST_READ,
+        });
+        let read = Read { handle, length: count.min(allowance), offset };
+        let made =
+            ahead.take().filter(|(expected, _)| *expected == read).and_then(|(_, made)| made);
+        let (reply, count) = made.unwrap_or_else(|| read.reply(files, room));
+        let end = offset.saturating_add(count as u64);
+        if count > 0 {
+            reading.insert(handle, (end, allowance));
+            *ahead =
+                (allowance == room && end < size()).then_some((Read { offset: end, ..read }, None));
+        }
+        reply
+    }
+
+    /// Makes the reply to the expected read, while the client is still parsing the last.
+    pub(in crate::session) fn read_ahead(&mut self) {
+        let OpenFiles { files, ahead, .. } = &mut self.client.backend.files;
+        if let Some((read, made @ None)) = ahead {
+            *made = Some(read.reply(files, self.wire.packet_size() - READ_HEADER));
+        }
+    }
+
+    /// Drops what was read ahead, since any other request may change the file.
+    pub(in crate::session) fn forget_read_ahead(&mut self) {
+        self.client.backend.files.ahead = None;
+    }
+
     /// `vFile:stat` and `vFile:lstat`, which gdbstub lacks.
     pub(in crate::session) fn stat(&self, path: &[u8], follow: bool) -> Reply {
         let stat = match self.client.backend.files.files.stat(path, follow) {
             Ok(metadata) => protocol_stat(&metadata),
-            Err(errno) => return Reply::text(format!("F-1,{:x}", protocol_errno(errno) as u32)),
+            Err(errno) => return failure_reply(errno),
         };
         let identity = [
             stat.st_dev,
@@ -110,7 +179,6 @@ impl HostIo for Adapter<'_, '_> {
     supports! {
         support_open -> HostIoOpenOps,
         support_close -> HostIoCloseOps,
-        support_pread -> HostIoPreadOps,
         support_pwrite -> HostIoPwriteOps,
         support_fstat -> HostIoFstatOps,
         support_unlink -> HostIoUnlinkOps,
@@ -148,34 +216,6 @@ impl HostIoClose for Adapter<'_, '_> {
     fn close(&mut self, handle: u32) -> HostIoResult<(), Self> {
         self.open_files().reading.remove(&handle);
         self.open_files().files.close(handle).map_err(failed)
-    }
-}
-
-impl HostIoPread for Adapter<'_, '_> {
-    fn pread(
-        &mut self,
-        handle: u32,
-        count: usize,
-        offset: u64,
-        buffer: &mut [u8],
-    ) -> HostIoResult<usize, Self> {
-        let room = buffer.len().min(self.session.wire.packet_size() - READ_HEADER);
-        let OpenFiles { files, reading } = self.open_files();
-        let allowance = match reading.get(&handle) {
-            Some(&(end, allowance)) if end == offset => (allowance * GROWTH).min(room),
-            // gdb keeps only its last read, and goes back and forth in an ELF file.
-            _ if offset == 0
-                && files.fstat(handle).is_ok_and(|file| file.len() <= SMALL_FILE as u64) =>
-            {
-                SMALL_FILE.min(room)
-            }
-            _ => FIRST_READ.min(room),
-        };
-        let count =
-            files.pread(handle, &mut buffer[..count.min(allowance)], offset).map_err(failed)?;
-        let count = escaped_prefix(&buffer[..count], room);
-        reading.insert(handle, (offset.saturating_add(count as u64), allowance));
-        Ok(count)
     }
 }
 

@@ -85,9 +85,7 @@ impl Session<'_> {
             Backend::Open { path, flags, mode } => {
                 format!("vFile:open:{},{flags:x},{:x}", hex(&path), mode & 0o777)
             }
-            _ if body.starts_with(b"vFile:pread") => {
-                return self.ask_gdbstub(body, self.wire.packet_size(), tail);
-            }
+
             _ => return self.ask_gdbstub(body, 0, tail),
         };
         self.ask_gdbstub(rewritten.as_bytes(), 0, tail)
