@@ -48,7 +48,9 @@ def survives(stub: str, program: Path, state: tuple[str, int, bool], delay: floa
     packet, pause, left_running = state
     finish = program.with_name("finish")
     finish.unlink(missing_ok=True)
-    with running(program, finish, str(pause)) as process, serving(stub) as (server, remote):
+    # A randomized heap sometimes lies where the condition's page must go, and then it traps.
+    command = "setarch", "-R", program, finish, str(pause)
+    with running(*command) as process, serving(stub) as (server, remote):
         values = (int(word, 16) for word in first_line(process).split())
         names = dict(zip(["hot", "cold", "never", "cell", "table"], values, strict=True))
         remote(f"vAttach;{process.pid:x}")

@@ -203,11 +203,13 @@ impl Engine {
         let thread = self.thread_mut(tid)?;
         let (pid, options, announced) = (thread.pid, thread.options, thread.announced);
         let was_resumed = thread.order.take().is_some();
-        if self.live_thread(pid).is_err() || !announced {
+        let wanted = self.interest.threads || options.exit;
+        // Looking for a live thread among thousands of dying ones is slow, so that comes last.
+        if !announced || (!wanted && self.process(pid)?.doomed) || self.live_thread(pid).is_err() {
             // The exit of the whole process follows, and says it all.
             return Ok(());
         }
-        if self.interest.threads || options.exit {
+        if wanted {
             self.departures.push_back(Report { pid, tid, event: Event::ThreadExited(exit) });
         }
         if was_resumed && !self.process(pid)?.doomed && !self.any_resumed() {
