@@ -10,7 +10,6 @@ pub mod syscalls;
 pub(crate) mod vector;
 
 pub const NAME: &str = "aarch64";
-pub const ELF_MACHINE: u16 = 183;
 /// Whether static thread-local blocks lie above the thread pointer, or below it.
 pub const TLS_ABOVE_THREAD_POINTER: bool = true;
 /// How many bytes share one memory tag.

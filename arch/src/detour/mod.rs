@@ -137,11 +137,6 @@ impl<C: Cpu> Detour<C> {
         self.displaced
     }
 
-    /// The length of the original instruction.
-    pub fn instruction_length(&self) -> usize {
-        self.moved.length
-    }
-
     /// Whether the instruction is a call, which the detour makes by storing a return address and
     /// jumping. That would upset a shadow stack, so a thread that has one must not run it.
     pub fn emulates_call(&self) -> bool {

@@ -10,7 +10,6 @@ pub mod syscalls;
 pub(crate) mod vector;
 
 pub const NAME: &str = "x86_64";
-pub const ELF_MACHINE: u16 = 62;
 /// Whether static thread-local blocks lie above the thread pointer, or below it.
 pub const TLS_ABOVE_THREAD_POINTER: bool = false;
 /// How many bytes share one memory tag. This CPU has no tags.

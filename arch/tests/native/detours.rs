@@ -64,7 +64,7 @@ fn compare_with_original(
     machine.store(note, &vectors);
     machine.reset(seed);
     let detour = machine.install(code, conditions);
-    assert_eq!((detour.instruction_length(), detour.emulates_call()), (code.len(), is_call));
+    assert_eq!(detour.emulates_call(), is_call);
     machine.go_to(machine.far);
     let (mut last_signal, mut reached_displaced) = (libc::SIGTRAP, false);
     let end: General = loop {

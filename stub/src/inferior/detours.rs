@@ -193,6 +193,10 @@ impl Engine {
         self.check_detour_is_safe(tid, site, !conditions.is_empty())?;
         let at = self.allocate(tid, site, &windows, codegen::size_bound(conditions) as u64)?;
         let detour = Detour::build(&Request { site, code, at, conditions })?;
+        let features = status_field(&std::fs::read(tid.proc("status"))?, "x86_Thread_features");
+        if detour.emulates_call() && features.is_some_and(|features| features.contains("shstk")) {
+            return Err(Error::Refused("a moved call would upset the program's shadow stack"));
+        }
         let space = self.space_mut(self.thread(tid)?.pid)?;
         space.memory.write_raw(at, detour.bytes())?;
         space.detours.placed.insert(at, (detour, site));
@@ -203,10 +207,6 @@ impl Engine {
         let pid = self.thread(tid)?.pid;
         if !self.mappings(pid)?.iter().any(|map| map.is_fixed_code() && map.range.contains(&site)) {
             return Err(Error::Refused("the program may rewrite this code"));
-        }
-        let features = status_field(&std::fs::read(tid.proc("status"))?, "x86_Thread_features");
-        if features.is_some_and(|features| features.contains("shstk")) {
-            return Err(Error::Refused("the program has a shadow stack"));
         }
         if !compiled {
             return Ok(());
