@@ -15,7 +15,7 @@ pub(crate) fn all() -> Vec<i32> {
     numbered("/proc")
 }
 
-pub(super) fn threads(pid: i32) -> Vec<i32> {
+pub(crate) fn threads(pid: i32) -> Vec<i32> {
     numbered(&format!("/proc/{pid}/task"))
 }
 
@@ -54,14 +54,24 @@ pub(crate) fn command_line(pid: i32) -> String {
 }
 
 /// `/proc/PID/status`, read leniently: which lines it has depends on the kernel's configuration.
-pub(super) struct Status(String);
+pub(crate) struct Status(String);
 
 impl Status {
-    pub(super) fn of(pid: i32) -> Self {
-        Self(read_text(&format!("/proc/{pid}/status")))
+    pub(crate) fn of(pid: i32) -> Self {
+        Self::read(pid).unwrap_or(Self(String::new()))
     }
 
-    pub(super) fn text(&self, key: &str) -> Option<&str> {
+    /// For callers to whom an unreadable file must not look like a missing line. `task` may be `self`.
+    pub(crate) fn read(task: impl std::fmt::Display) -> std::io::Result<Self> {
+        Ok(Self(String::from_utf8_lossy(&fs::read(format!("/proc/{task}/status"))?).into_owned()))
+    }
+
+    /// A set of signals, such as `SigCgt`. A missing line is the empty set.
+    pub(crate) fn mask(&self, key: &str) -> u64 {
+        self.text(key).and_then(|digits| u64::from_str_radix(digits, 16).ok()).unwrap_or(0)
+    }
+
+    pub(crate) fn text(&self, key: &str) -> Option<&str> {
         self.0.lines().find_map(|line| line.strip_prefix(key)?.strip_prefix(':')).map(str::trim)
     }
 
@@ -70,7 +80,7 @@ impl Status {
         words.filter_map(|word| word.parse().ok()).collect()
     }
 
-    pub(super) fn number(&self, key: &str) -> Option<u32> {
+    pub(crate) fn number(&self, key: &str) -> Option<u32> {
         self.numbers(key).first().copied()
     }
 }

@@ -7,8 +7,9 @@ use nix::sys::ptrace::{Options, seize};
 
 use super::guardian::Scribe;
 use super::memory::Memory;
-use super::process::{Process, Space, status_field};
+use super::process::{Process, Space};
 use super::{Engine, Error, Event, Pid, Result, Tid};
+use crate::host::process;
 
 /// The events that every traced thread stops for.
 pub(super) const OPTIONS: Options = Options::PTRACE_O_TRACECLONE
@@ -110,12 +111,11 @@ impl Engine {
 }
 
 pub(super) fn tasks(pid: Pid) -> BTreeSet<Tid> {
-    let entries = std::fs::read_dir(pid.leader().proc("task")).into_iter().flatten().flatten();
-    entries.filter_map(|entry| entry.file_name().to_str()?.parse().ok()).map(Tid).collect()
+    process::threads(pid.0).into_iter().map(Tid).collect()
 }
 
 fn status_number(tid: Tid, name: &str) -> Option<i32> {
-    status_field(&std::fs::read(tid.proc("status")).ok()?, name)?.parse().ok()
+    process::Status::of(tid.0).number(name)?.try_into().ok()
 }
 
 fn is_traced_by_another(tid: Tid) -> bool {

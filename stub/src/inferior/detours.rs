@@ -12,10 +12,10 @@ use ferrule_arch::native::codegen::{self, Detour, Position, Request};
 use ferrule_protocol::agent::Program;
 
 use super::memory::Memory;
-use super::process::status_field;
 use super::signals::{SignalInfo, has_disposition};
 use super::thread::Visit;
 use super::{Engine, Error, Pid, Result, Signal, SignalSet, Tid};
+use crate::host::process::Status;
 use crate::sys::ptrace;
 
 /// How much code from a site on it takes to judge whether its instruction can be moved.
@@ -193,7 +193,8 @@ impl Engine {
         self.check_detour_is_safe(tid, site, !conditions.is_empty())?;
         let at = self.allocate(tid, site, &windows, codegen::size_bound(conditions) as u64)?;
         let detour = Detour::build(&Request { site, code, at, conditions })?;
-        let features = status_field(&std::fs::read(tid.proc("status"))?, "x86_Thread_features");
+        let status = Status::read(tid.0)?;
+        let features = status.text("x86_Thread_features");
         if detour.emulates_call() && features.is_some_and(|features| features.contains("shstk")) {
             return Err(Error::Refused("a moved call would upset the program's shadow stack"));
         }

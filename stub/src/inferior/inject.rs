@@ -5,27 +5,27 @@ use ferrule_arch::native::registers::SYSCALL_NUMBER_NOTE;
 use nix::errno::Errno;
 use nix::libc;
 
-use super::process::status_field;
 use super::signals::{Delivery, SignalInfo};
 use super::thread::{State, Stop};
 use super::wait::Status;
 use super::{Engine, Error, Pid, Result, Signal, SignalSet, Tid};
+use crate::host::process;
 use crate::sys::ptrace::{self, Restart};
 
 impl Engine {
     /// Refuses if a system call of ours could get the program killed.
     pub(super) fn check_injectable(&self, tid: Tid) -> Result<()> {
-        let status = std::fs::read(tid.proc("status"))?;
-        if status_field(&status, "Seccomp").is_none_or(|mode| mode == "0") {
+        let status = process::Status::read(tid.0)?;
+        if status.text("Seccomp").is_none_or(|mode| mode == "0") {
             return Ok(());
         }
         // A launched program that has added no filter has ours, under which its loader mapped code.
         let filters =
-            |status: &[u8]| status_field(status, "Seccomp_filters").filter(|count| count != "0");
+            |status: &process::Status| status.number("Seccomp_filters").filter(|&count| count != 0);
         let launched = !self.process(self.thread(tid)?.pid)?.attached;
         if launched
             && filters(&status).is_some()
-            && filters(&status) == filters(&std::fs::read("/proc/self/status")?)
+            && filters(&status) == filters(&process::Status::read("self")?)
         {
             return Ok(());
         }

@@ -153,13 +153,6 @@ impl Engine {
     }
 }
 
-/// One field of /proc/TID/status.
-pub(super) fn status_field(status: &[u8], name: &str) -> Option<String> {
-    let mut lines = status.split(|&byte| byte == b'\n');
-    let value = lines.find_map(|line| line.strip_prefix(name.as_bytes())?.strip_prefix(b":"))?;
-    Some(String::from_utf8_lossy(value).trim().into())
-}
-
 /// One entry of the stub's own auxiliary vector, or 0.
 pub(crate) fn own_auxv_value(key: libc::c_ulong) -> u64 {
     auxv_value(&std::fs::read("/proc/self/auxv").unwrap_or_default(), key)

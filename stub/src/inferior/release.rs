@@ -9,6 +9,7 @@ use super::memory::Lift;
 use super::process::{JobControl, SyscallFilter};
 use super::thread::Thread;
 use super::{Engine, Event, Interest, Order, Pid, Result, SignalSet, ThreadOptions, Tid};
+use crate::host::process::Status;
 use crate::sys::ptrace::{self, Restart};
 
 /// How long a killed process gets to free its memory.
@@ -60,8 +61,7 @@ impl Engine {
     }
 
     fn is_own_child(&self, pid: Pid) -> bool {
-        let status = std::fs::read(pid.leader().proc("status")).unwrap_or_default();
-        super::process::status_field(&status, "PPid") == Some(std::process::id().to_string())
+        Status::of(pid.0).number("PPid") == Some(std::process::id())
     }
 
     /// Arranges for the signal that a thread stopped for to reach the program, unless the user objects.

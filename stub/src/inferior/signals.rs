@@ -2,9 +2,10 @@
 
 use nix::libc;
 
-use super::process::{JobControl, status_field};
+use super::process::JobControl;
 use super::thread::{State, Stop};
 use super::{Engine, Error, Event, Result, Signal, SignalSet, Tid};
+use crate::host::process::Status;
 use crate::sys::ptrace::{self, SIGINFO_SIZE};
 
 /// The bytes of a `siginfo_t`.
@@ -174,9 +175,8 @@ fn send(pid: i32, tid: Tid, Delivery { signal, info }: Delivery) -> Result<()> {
 
 /// Whether the program catches or ignores the signal.
 pub(super) fn has_disposition(tid: Tid, signal: Signal) -> bool {
-    let status = std::fs::read(tid.proc("status")).unwrap_or_default();
-    let mask = |name| u64::from_str_radix(&status_field(&status, name)?, 16).ok();
-    ["SigCgt", "SigIgn"].into_iter().filter_map(mask).any(|mask| SignalSet(mask).contains(signal))
+    let status = Status::of(tid.0);
+    SignalSet(status.mask("SigCgt") | status.mask("SigIgn")).contains(signal)
 }
 
 /// Whether a trap or fault waits in the thread's queue.

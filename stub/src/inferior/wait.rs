@@ -196,10 +196,8 @@ impl Engine {
 
 /// Whether the stub has been told to end. It keeps those signals blocked, to read them from a descriptor.
 pub(super) fn termination_pending() -> bool {
-    let status = std::fs::read("/proc/self/status").unwrap_or_default();
-    let pending = super::process::status_field(&status, "ShdPnd")
-        .and_then(|mask| u64::from_str_radix(&mask, 16).ok());
+    let pending = crate::host::process::Status::read("self").map_or(0, |own| own.mask("ShdPnd"));
     [libc::SIGTERM, libc::SIGINT, libc::SIGHUP]
         .iter()
-        .any(|number| pending.unwrap_or(0) >> (number - 1) & 1 == 1)
+        .any(|number| pending >> (number - 1) & 1 == 1)
 }
