@@ -12,7 +12,7 @@ from harness.editors import Dap, Mi
 from harness.programs import SOURCES, line_of
 from harness.stub import Stub
 
-PAGE = (Path(__file__).parent.parent / "docs/clients.md").read_text()
+PAGE = (Path(__file__).parents[2] / "docs/clients.md").read_text()
 
 
 @pytest.fixture

@@ -11,7 +11,7 @@ from harness.programs import line_of
 from harness.rsp import frame
 from harness.target import wait_until
 
-REFERENCE = Path(__file__).parent.parent / "docs" / "monitor.md"
+REFERENCE = Path(__file__).parents[2] / "docs" / "monitor.md"
 
 
 def commands(client):
