@@ -7,6 +7,7 @@ mod logging;
 mod monitor;
 mod server;
 mod session;
+mod state;
 mod symbols;
 mod sys;
 mod transport;

@@ -15,7 +15,8 @@ use tokio::time::{Instant, sleep_until};
 use crate::cli::{AttachTarget, Config, Start};
 use crate::host;
 use crate::logging::{self, say};
-use crate::session::{Ending, Stub};
+use crate::session::Ending;
+use crate::state::Stub;
 use crate::transport::{Connection, Listener};
 use wakeups::{Wakeup, Wakeups};
 
@@ -62,7 +63,7 @@ struct Server {
 impl Server {
     async fn serve(&mut self) -> anyhow::Result<()> {
         self.start().await?;
-        if self.stub.run_init_file()? == Some(Ending::Exit) {
+        if self.stub.run_init_file()?.is_break() {
             return Ok(());
         }
         self.listener.announce(self.stub.extended);

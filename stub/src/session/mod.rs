@@ -1,11 +1,9 @@
 //! One client's conversation: routing its requests, and reporting stops.
 
 mod backend;
-mod console;
 mod control;
 mod data;
 mod features;
-mod foreground;
 mod frames;
 mod lldb;
 mod monitor;
@@ -13,7 +11,6 @@ mod objects;
 mod resume;
 mod signals;
 mod stop_reply;
-mod stub;
 mod threads;
 mod trace;
 mod wire;
@@ -24,10 +21,10 @@ use ferrule_protocol::link::Incoming;
 use ferrule_protocol::reply::{ErrorStyle, Reply};
 use ferrule_protocol::request::{Control, Data, Request};
 use ferrule_protocol::{Malformed, ThreadId, ThreadPattern};
-pub(crate) use stub::Stub;
 use tokio::time::Instant;
 
 use crate::inferior::{self, Pid, Tid};
+use crate::state::{AttachError, Removed, Stub};
 use crate::transport::Connection;
 use features::Features;
 use resume::Mode;
@@ -55,7 +52,7 @@ enum Failure {
     #[error(transparent)]
     Launch(#[from] inferior::LaunchError),
     #[error(transparent)]
-    Attach(#[from] stub::AttachError),
+    Attach(#[from] AttachError),
     #[error("no process is being debugged")]
     NoProcess,
     #[error("no such thread")]
@@ -90,7 +87,7 @@ struct Client {
     /// The rest of a list that the client is fetching piece by piece.
     listing: VecDeque<Reply>,
     object: objects::Cache,
-    removed: monitor::Removed,
+    removed: Removed,
     backend: backend::State,
     /// The trace frame that stands in for the live program.
     frame: Option<usize>,

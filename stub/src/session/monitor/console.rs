@@ -6,10 +6,9 @@ use anyhow::Result;
 use ferrule_protocol::link::Incoming;
 use ferrule_protocol::reply::Reply;
 
-use crate::logging::say;
 use crate::monitor::{Console, Interrupted};
 use crate::session::wire::Wire;
-use crate::sys::pending::is_termination_pending;
+use crate::state::check_termination;
 
 /// How long output may wait for more to share its packet, and how long the client may hear nothing.
 const INTERVAL: Duration = Duration::from_millis(100);
@@ -22,10 +21,6 @@ pub(in crate::session) enum Pace {
     Free,
     /// `qferrule.Rcmd`: each reply answers a request, which is all that gdb's Python can handle.
     OnRequest,
-}
-
-fn check_termination() -> Result<(), &'static str> {
-    if is_termination_pending() { Err("The stub is ending.") } else { Ok(()) }
 }
 
 /// `O` packets.
@@ -167,32 +162,5 @@ impl Console for KeepAlive<'_, '_> {
             self.due = Instant::now() + INTERVAL;
         }
         Ok(())
-    }
-}
-
-/// The stub's standard error, a line at a time. Its standard output may be the link.
-#[derive(Default)]
-pub(super) struct Terminal(Vec<u8>);
-
-impl Console for Terminal {
-    fn write(&mut self, text: &[u8]) -> Result<()> {
-        self.0.extend_from_slice(text);
-        if let Some(end) = self.0.iter().rposition(|&byte| byte == b'\n') {
-            say!("{}", String::from_utf8_lossy(&self.0[..end]));
-            self.0.drain(..=end);
-        }
-        Ok(())
-    }
-
-    fn tick(&mut self) -> Result<()> {
-        check_termination().map_err(|reason| Interrupted(reason.into()).into())
-    }
-}
-
-impl Drop for Terminal {
-    fn drop(&mut self) {
-        if !self.0.is_empty() {
-            let _ = self.write(b"\n");
-        }
     }
 }

@@ -1,7 +1,6 @@
-//! The monitor's place in a conversation: `qRcmd`, its two objects, and `--init`.
+//! The monitor's place in a conversation: `qRcmd` and its two objects.
 
 mod console;
-mod target;
 mod xml;
 
 use ferrule_protocol::ThreadPattern;
@@ -10,14 +9,13 @@ use ferrule_protocol::reply::{ErrorStyle, Reply};
 
 use super::resume::Mode;
 use super::wire::Wire;
-use super::{Ending, Failure, Outcome, Session, Stub};
+use super::{Ending, Failure, Outcome, Session};
 use crate::inferior::Tid;
 use crate::monitor::{Monitor, explain};
+use crate::state::{EngineTarget, Stub, breakpoints_in, error_text, keyed};
 use crate::transport::Kind;
 pub(super) use console::Pace;
-use console::{KeepAlive, Stream, Terminal};
-pub(super) use target::Removed;
-use target::{EngineTarget, breakpoints_in, keyed};
+use console::{KeepAlive, Stream};
 
 const MAX_REMOVED: usize = 100_000;
 
@@ -102,22 +100,4 @@ impl<'a> Session<'a> {
 
 fn text_of(annex: &[u8]) -> Outcome<Vec<u8>> {
     unhex(annex).ok_or(Failure::Refused("the annex is not hex"))
-}
-
-impl Stub {
-    /// Runs `--init` once the program is there, so that the file can look at it.
-    pub(crate) fn run_init_file(&mut self) -> anyhow::Result<Option<Ending>> {
-        let Self { monitor, engine, config, .. } = self;
-        let Some(path) = &config.init else { return Ok(None) };
-        let current = engine.processes().flat_map(|pid| engine.threads_of(pid)).next();
-        let (link, removed) = (Vec::new(), &Removed::new());
-        let mut target = EngineTarget { engine, current, link, removed, wants_exit: false };
-        let result = monitor.source(path, &mut target, &mut Terminal::default());
-        result.map_err(|error| anyhow::anyhow!(error_text(&error)))?;
-        Ok(target.wants_exit.then_some(Ending::Exit))
-    }
-}
-
-fn error_text(error: &anyhow::Error) -> String {
-    String::from_utf8_lossy(&explain(error)).into()
 }

@@ -9,22 +9,23 @@ use ferrule_arch::native::registers::code_address_mask;
 use nix::libc;
 
 use crate::inferior::{self, Engine, Pid, Signal, Tid, fetcher};
-use crate::monitor::{Breakpoint, Handling, Knob, Target, Thread};
+use crate::monitor::{Breakpoint, Handling, Knob, Target, Thread, explain};
 use crate::symbols::Registers;
+use crate::sys::pending::is_termination_pending;
 
 /// The DWARF number of the register that holds a system call's number before the call.
 const NUMBER_REGISTER: u16 = if cfg!(target_arch = "aarch64") { 8 } else { 0 };
 
 /// How the breakpoints that the client has removed since it last resumed were done. gdb removes
 /// them all at each stop, which is just when the user asks.
-pub(in crate::session) type Removed = BTreeMap<Key, Breakpoint>;
+pub(crate) type Removed = BTreeMap<Key, Breakpoint>;
 type Key = (i32, u64, &'static str, Option<u64>);
 
-pub(super) fn keyed(point: Breakpoint) -> (Key, Breakpoint) {
+pub(crate) fn keyed(point: Breakpoint) -> (Key, Breakpoint) {
     ((point.pid, point.address, point.kind, point.length), point)
 }
 
-pub(super) fn breakpoints_in(
+pub(crate) fn breakpoints_in(
     engine: &Engine,
     pid: Pid,
     addresses: RangeInclusive<u64>,
@@ -41,13 +42,22 @@ pub(super) fn breakpoints_in(
     })
 }
 
-pub(super) struct EngineTarget<'a> {
-    pub(super) engine: &'a mut Engine,
-    pub(super) current: Option<Tid>,
+/// A long command gives way to a signal that ends the stub.
+pub(crate) fn check_termination() -> Result<(), &'static str> {
+    if is_termination_pending() { Err("The stub is ending.") } else { Ok(()) }
+}
+
+pub(crate) fn error_text(error: &anyhow::Error) -> String {
+    String::from_utf8_lossy(&explain(error)).into()
+}
+
+pub(crate) struct EngineTarget<'a> {
+    pub(crate) engine: &'a mut Engine,
+    pub(crate) current: Option<Tid>,
     /// Empty while there is no client.
-    pub(super) link: Vec<(&'static str, String)>,
-    pub(super) removed: &'a Removed,
-    pub(super) wants_exit: bool,
+    pub(crate) link: Vec<(&'static str, String)>,
+    pub(crate) removed: &'a Removed,
+    pub(crate) wants_exit: bool,
 }
 
 impl EngineTarget<'_> {

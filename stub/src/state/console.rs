@@ -76,12 +76,12 @@ impl Console {
         self.backlog.drain(..self.backlog.len().saturating_sub(MAX_BACKLOG));
     }
 
-    pub(super) fn has_backlog(&self) -> bool {
+    pub(crate) fn has_backlog(&self) -> bool {
         !self.backlog.is_empty()
     }
 
     /// The oldest output, up to `limit` bytes.
-    pub(super) fn take(&mut self, limit: usize) -> Vec<u8> {
+    pub(crate) fn take(&mut self, limit: usize) -> Vec<u8> {
         self.backlog.drain(..limit.min(self.backlog.len())).collect()
     }
 

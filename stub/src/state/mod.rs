@@ -1,10 +1,14 @@
-//! What outlives each client: the engine, the launch settings and the program's terminal.
+//! What outlives each client: the engine, the monitor, the launch settings and the program's
+//! terminal. Knows no packets.
+
+mod console;
+mod foreground;
+mod init_file;
+mod monitor_target;
 
 use std::io::Write;
 use std::os::unix::ffi::OsStrExt;
 
-use super::console::Console;
-use super::foreground::Foreground;
 use crate::cli::{Config, Start};
 use crate::host;
 use crate::inferior::{self, Arguments, Engine, Event, Exit, Launch, LaunchError, Pid, Report};
@@ -12,6 +16,11 @@ use crate::logging::say;
 use crate::monitor::Monitor;
 use crate::sys::spawn::Streams;
 use crate::transport::Listener;
+use console::Console;
+use foreground::Foreground;
+pub(crate) use monitor_target::{
+    EngineTarget, Removed, breakpoints_in, check_termination, error_text, keyed,
+};
 
 pub(crate) struct Stub {
     pub(crate) config: Config,
@@ -19,8 +28,8 @@ pub(crate) struct Stub {
     pub(crate) console: Console,
     /// The stub stays when its programs have gone, as `--multi` or a client has asked.
     pub(crate) extended: bool,
-    pub(super) launch: Launch,
-    pub(super) monitor: Monitor,
+    pub(crate) launch: Launch,
+    pub(crate) monitor: Monitor,
     foreground: Foreground,
     /// Standard input and output are the link, so nothing else may use them.
     stdio_is_link: bool,
@@ -127,7 +136,7 @@ impl Stub {
         self.print_command_output();
     }
 
-    pub(super) fn note_exit(&mut self, report: &Report) {
+    pub(crate) fn note_exit(&mut self, report: &Report) {
         match report.event {
             Event::Exited(Exit::Code(code)) => say!("\nChild exited with status {code}"),
             Event::Exited(Exit::Signal(signal)) => {
@@ -141,7 +150,7 @@ impl Stub {
     }
 
     /// Sends what `dprintf` has printed to where the program's own output goes.
-    pub(super) fn print_command_output(&mut self) {
+    pub(crate) fn print_command_output(&mut self) {
         let text = std::mem::take(&mut self.engine.printed);
         if text.is_empty() {
             return;
