@@ -6,13 +6,14 @@ use std::time::Duration;
 
 use clap::{Arg, ArgAction, Command, value_parser};
 
+use super::subcommands;
 use crate::transport::{Flow, Network};
 
 const USAGE: &str = "\
 ferrule [OPTIONS] COMM PROG [ARGS]...
        ferrule [OPTIONS] --attach COMM PID|NAME
        ferrule [OPTIONS] --multi COMM
-       ferrule gdb-script";
+       ferrule COMMAND [ARGS]...";
 
 const COMM: &str = "\
 Where the debugger connects:
@@ -34,6 +35,14 @@ Examples:
 
 /// Public for the `manuals` example, which makes the man page and the completions from it.
 pub fn command() -> Command {
+    serving()
+        .subcommands(subcommands::ALL.iter().map(|subcommand| (subcommand.command)()))
+        .disable_help_subcommand(true)
+        .args_conflicts_with_subcommands(true)
+}
+
+/// The stub's own command line.
+pub(super) fn serving() -> Command {
     Command::new("ferrule")
         .version(env!("CARGO_PKG_VERSION"))
         .about("A remote debug stub for gdb and lldb that takes gdbserver's command lines")
@@ -129,24 +138,24 @@ fn diagnostics() -> [Arg; 6] {
     ]
 }
 
-fn word(id: &'static str, value: &'static str, help: &'static str) -> Arg {
+pub(super) fn word(id: &'static str, value: &'static str, help: &'static str) -> Arg {
     Arg::new(id).value_name(value).help(help).value_parser(value_parser!(OsString))
 }
 
-fn flag(name: &'static str, help: &'static str) -> Arg {
+pub(super) fn flag(name: &'static str, help: &'static str) -> Arg {
     Arg::new(name).long(name).help(help).action(ArgAction::SetTrue)
 }
 
-fn option(name: &'static str, value: &'static str, help: &'static str) -> Arg {
+pub(super) fn option(name: &'static str, value: &'static str, help: &'static str) -> Arg {
     Arg::new(name).long(name).value_name(value).help(help)
 }
 
 /// An option that may be repeated, or given a comma-separated list.
-fn list(name: &'static str, value: &'static str, help: &'static str) -> Arg {
+pub(super) fn list(name: &'static str, value: &'static str, help: &'static str) -> Arg {
     option(name, value, help).action(ArgAction::Append).value_delimiter(',')
 }
 
-fn seconds(text: &str) -> Result<Duration, &'static str> {
+pub(super) fn seconds(text: &str) -> Result<Duration, &'static str> {
     // The bound keeps a deadline that far ahead from overflowing the clock.
     match text.parse::<f64>() {
         Ok(seconds @ 0.0..=1e9) => Ok(Duration::from_secs_f64(seconds.abs())),

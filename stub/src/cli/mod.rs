@@ -1,6 +1,7 @@
 //! The command line, which is gdbserver's and a little more, as one typed configuration.
 
 pub(crate) mod command;
+mod subcommands;
 #[cfg(test)]
 mod tests;
 
@@ -90,17 +91,27 @@ pub(crate) enum Error {
 
 /// Parses a whole command line, the program's own name included.
 pub(crate) fn parse(args: Vec<OsString>) -> Result<Invocation, Error> {
-    if args.len() == 2 && args[1] == "gdb-script" {
-        return Ok(Invocation::GdbScript);
+    // Only the first word can name a subcommand, so a program may have the name of one.
+    if let Some(subcommand) = args.get(1).and_then(|word| subcommands::named(word)) {
+        let command = (subcommand.command)();
+        let name = format!("ferrule {}", command.get_name());
+        return match command.bin_name(name).try_get_matches_from(&args[1..]) {
+            Ok(matches) => (subcommand.read)(&matches),
+            Err(error) if error.kind() == ErrorKind::DisplayHelp => {
+                Ok(Invocation::Print(error.to_string()))
+            }
+            Err(error) => Err(Error::Syntax(error)),
+        };
     }
     let own_name = args.first().and_then(|path| Path::new(path).file_name());
     let as_gdbserver = own_name.is_some_and(|name| name == "gdbserver");
-    match command::command().try_get_matches_from(args) {
+    match command::serving().try_get_matches_from(args) {
         Ok(matches) => Ok(Invocation::Serve(Box::new(config(&matches, as_gdbserver)?))),
         Err(error) => match error.kind() {
-            ErrorKind::DisplayHelp | ErrorKind::DisplayVersion => {
-                Ok(Invocation::Print(error.to_string()))
+            ErrorKind::DisplayHelp => {
+                Ok(Invocation::Print(command::command().render_help().to_string()))
             }
+            ErrorKind::DisplayVersion => Ok(Invocation::Print(error.to_string())),
             _ => Err(Error::Syntax(error)),
         },
     }
