@@ -6,6 +6,7 @@
 pub mod aarch64;
 pub mod x86_64;
 
+mod abi;
 mod bytes;
 mod detour;
 mod effect;
@@ -19,6 +20,7 @@ pub use aarch64 as native;
 #[cfg(target_arch = "x86_64")]
 pub use x86_64 as native;
 
+pub use abi::Abi;
 pub use detour::{Jump, Position, Refusal, Request};
 pub use effect::Effect;
 pub use flow::{Flow, Instruction, Listing};

@@ -24,3 +24,17 @@ pub fn has_memory_tags(hwcap2: u64) -> bool {
     const HWCAP2_MTE: u64 = 1 << 18;
     hwcap2 & HWCAP2_MTE != 0
 }
+
+/// That of this CPU's 64-bit programs.
+pub static ABI: crate::Abi = crate::Abi {
+    name: NAME,
+    word_size: 8,
+    elf_class: crate::abi::ELF_CLASS_64,
+    trap: breakpoint::TRAP,
+    pc_advance: breakpoint::PC_ADVANCE,
+    alignment: breakpoint::ALIGNMENT,
+    syscall: breakpoint::SYSCALL,
+    syscall_name: syscalls::name,
+    syscall_number: syscalls::number,
+    tls_above_thread_pointer: TLS_ABOVE_THREAD_POINTER,
+};

@@ -23,3 +23,17 @@ pub fn untag(address: u64) -> u64 {
 pub fn has_memory_tags(_hwcap2: u64) -> bool {
     false
 }
+
+/// That of this CPU's 64-bit programs.
+pub static ABI: crate::Abi = crate::Abi {
+    name: NAME,
+    word_size: 8,
+    elf_class: crate::abi::ELF_CLASS_64,
+    trap: breakpoint::TRAP,
+    pc_advance: breakpoint::PC_ADVANCE,
+    alignment: breakpoint::ALIGNMENT,
+    syscall: breakpoint::SYSCALL,
+    syscall_name: syscalls::name,
+    syscall_number: syscalls::number,
+    tls_above_thread_pointer: TLS_ABOVE_THREAD_POINTER,
+};

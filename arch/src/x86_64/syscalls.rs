@@ -12,3 +12,7 @@ pub fn name(number: u64) -> Option<&'static str> {
 pub fn effect(number: u64, args: [u64; 6]) -> Effect {
     effect::of(name(number), args, Abi { stat: 144, epoll_event: 12, untag: super::untag })
 }
+
+pub fn number(name: &str) -> Option<u64> {
+    name.parse::<Sysno>().ok()?.id().try_into().ok()
+}
