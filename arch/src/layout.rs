@@ -1,7 +1,7 @@
 //! A thread's registers as data: their names, numbers and places in the kernel's register sets.
 
 use crate::target_xml::{self, Feature, Types};
-use crate::{aarch64, bytes, x86_64};
+use crate::{aarch64, arm, bytes, x86_64};
 
 /// Reads the register set that an ELF note type names into a buffer of the given capacity, and
 /// returns as many bytes as the kernel filled. `None` means that the thread has no such set.
@@ -24,8 +24,21 @@ pub enum RegisterError {
 /// Where a register's value lies in its set.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Place {
-    Plain { offset: usize, width: usize },
-    ReadOnly { offset: usize },
+    Plain {
+        offset: usize,
+        width: usize,
+    },
+    /// The low half of a 64-bit word, whose high half repeats the sign.
+    SignExtended {
+        offset: usize,
+    },
+    /// ARM's status register, whose mode must go on saying that the thread is a 32-bit one.
+    Status32 {
+        offset: usize,
+    },
+    ReadOnly {
+        offset: usize,
+    },
     Xsave(x86_64::vector::Field),
     Sve(aarch64::vector::Field),
 }
@@ -84,7 +97,9 @@ impl Layout {
         let Register { size, place, .. } = *self.registers.get(number)?;
         match place {
             Place::Plain { offset, width } => bytes::field(set, offset, width, size),
-            Place::ReadOnly { offset } => bytes::field(set, offset, size, size),
+            Place::ReadOnly { offset }
+            | Place::SignExtended { offset }
+            | Place::Status32 { offset } => bytes::field(set, offset, size, size),
             Place::Xsave(field) => field.read(set, size),
             Place::Sve(field) => field.read(set, size),
         }
@@ -109,6 +124,18 @@ impl Layout {
         }
         let written = match register.place {
             Place::Plain { offset, width } => bytes::set_field(set, offset, width, value),
+            Place::SignExtended { offset } => value.first_chunk().and_then(|&value| {
+                bytes::set_field(
+                    set,
+                    offset,
+                    8,
+                    &i64::from(i32::from_le_bytes(value)).to_le_bytes(),
+                )
+            }),
+            Place::Status32 { .. } if u64::from(value[0]) & arm::registers::AARCH32 == 0 => {
+                return Err(RegisterError::BadValue);
+            }
+            Place::Status32 { offset } => bytes::set_field(set, offset, 8, value),
             Place::ReadOnly { .. } => return Err(RegisterError::ReadOnly),
             Place::Xsave(field) => field.write(set, value),
             Place::Sve(field) => return field.write(set, value),
@@ -123,7 +150,8 @@ impl Layout {
 
     /// How many leading registers gdb assumes when it reads no target description.
     pub fn assumed_count(&self) -> usize {
-        let last = self.registers.iter().position(|register| register.name == "gs_base");
+        let is_last = |register: &Register| matches!(&*register.name, "gs_base" | "orig_eax");
+        let last = self.registers.iter().position(is_last);
         last.map_or(self.general_count, |last| last + 1)
     }
 

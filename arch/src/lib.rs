@@ -2,8 +2,12 @@
 //!
 //! [`x86_64`] and [`aarch64`] offer the same items, and [`native`] is the one that this build
 //! debugs. Nothing here makes a system call, so both compile and are tested on any host.
+//! [`i386`] and [`arm`] add what differs for the 32-bit programs that each can also run.
 
 pub mod aarch64;
+pub mod arm;
+pub mod i386;
+pub mod siginfo;
 pub mod x86_64;
 
 mod abi;
@@ -11,6 +15,7 @@ mod bytes;
 mod detour;
 mod effect;
 mod flow;
+mod instruction_set;
 mod layout;
 mod target_xml;
 mod watch;
@@ -24,6 +29,7 @@ pub use abi::Abi;
 pub use detour::{Jump, Position, Refusal, Request};
 pub use effect::Effect;
 pub use flow::{Flow, Instruction, Listing};
+pub use instruction_set::InstructionSet;
 pub use layout::{Fetch, Layout, Register, RegisterError};
 pub use native::registers::General;
 pub use watch::{DebugError, DebugWrite, Watch, WatchKind};

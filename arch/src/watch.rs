@@ -97,6 +97,11 @@ impl Bank {
     }
 }
 
+/// For [`split`]: a slot covers 1, 2, 4 or 8 bytes, aligned to their number.
+pub(crate) fn aligned_power_of_two(address: u64, left: u64) -> u64 {
+    1 << address.trailing_zeros().min(left.ilog2()).min(3)
+}
+
 /// Cuts a watch that must lie below `limit` into pieces. `longest` says how many bytes one slot can
 /// cover, given an address and the number of bytes that remain.
 pub(crate) fn split(

@@ -1,5 +1,6 @@
 //! Hardware breakpoints and watchpoints: two banks, each a register set.
 
+use super::registers::General;
 use super::{breakpoint, untag};
 use crate::watch::{self, Bank};
 use crate::{DebugError, DebugWrite, Fetch, Watch, WatchKind, si_code};
@@ -20,26 +21,30 @@ pub const STATUS_OFFSET: Option<usize> = DebugRegisters::STATUS_OFFSET;
 pub struct DebugRegisters {
     code: Bank,
     data: Bank,
+    /// The kernel holds a 32-bit thread to the rules of a 32-bit CPU.
+    is_32_bit: bool,
 }
 
 impl DebugRegisters {
     pub const STATUS_OFFSET: Option<usize> = None;
 
     pub fn probe(fetch: Fetch) -> Self {
+        let general = fetch(General::NOTE, General::SIZE).and_then(|set| General::from_bytes(&set));
+        let is_32_bit = general.is_some_and(|general| general.is_32_bit());
         let mut bank = |note| {
             let count = fetch(note, HEADER_SIZE).and_then(|header| header.first().copied());
             Bank::new(usize::from(count.unwrap_or(0)).min(MAX_SLOTS))
         };
-        Self { code: bank(NT_ARM_HW_BREAK), data: bank(NT_ARM_HW_WATCH) }
+        Self { code: bank(NT_ARM_HW_BREAK), data: bank(NT_ARM_HW_WATCH), is_32_bit }
     }
 
     /// Adds all of a watch or none of it. Adding one twice is the same as adding it once.
     pub fn insert(&mut self, watch: Watch) -> Result<(), DebugError> {
         let address = untag(watch.address);
+        // A halfword matches the ARM or Thumb instruction that starts there, of whatever length.
+        let unit = if self.is_32_bit { 2 } else { breakpoint::ALIGNMENT };
         let (bank, length) = match watch.kind {
-            WatchKind::Execute if address.is_multiple_of(breakpoint::ALIGNMENT) => {
-                (&mut self.code, 4)
-            }
+            WatchKind::Execute if address.is_multiple_of(unit) => (&mut self.code, unit),
             WatchKind::Execute => return Err(DebugError::Unsupported),
             _ => (&mut self.data, watch.length),
         };
@@ -47,7 +52,8 @@ impl DebugRegisters {
             return Err(DebugError::Unsupported);
         }
         // A slot covers any run of bytes within an aligned doubleword.
-        let longest = |address: u64, left: u64| left.min(8 - address % 8);
+        let any_run = |address: u64, left: u64| left.min(8 - address % 8);
+        let longest = if self.is_32_bit { watch::aligned_power_of_two } else { any_run };
         bank.insert(
             watch,
             watch::split(Watch { address, length, ..watch }, ADDRESS_LIMIT, longest)?,

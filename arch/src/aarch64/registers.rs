@@ -1,12 +1,13 @@
 //! The general registers, and the layout of all registers.
 
-use super::{breakpoint, vector};
+use super::vector;
+use crate::arm::registers as arm;
 use crate::bytes::{self, Words};
 use crate::layout::{Builder, Place};
 use crate::target_xml::Types;
-use crate::{Fetch, Layout, note};
+use crate::{Fetch, InstructionSet, Layout, note};
 
-const NT_ARM_TLS: u32 = 0x401;
+pub(crate) const NT_ARM_TLS: u32 = 0x401;
 const NT_ARM_PAC_MASK: u32 = 0x406;
 const NT_ARM_TAGGED_ADDR_CTRL: u32 = 0x409;
 /// The set that holds the number of the system call in progress, if the general set does not.
@@ -46,7 +47,8 @@ pub fn probe(hwcap: u64, hwcap2: u64, fetch: Fetch) -> Layout {
         builder.feature("aarch64.tls", Types::default());
         builder.set(NT_ARM_TLS, set.len());
         for (index, name) in ["tpidr", "tpidr2"].into_iter().take(set.len() / 8).enumerate() {
-            builder.add(name, 8, "data_ptr", Place::word(index));
+            builder.add(name, 8, "data_ptr", Place::word(index)).attributes =
+                if index == 0 { r#"generic="tp""# } else { "" };
         }
     }
     if hwcap & HWCAP_PACA != 0 && fetch(NT_ARM_PAC_MASK, 16).is_some() {
@@ -83,7 +85,7 @@ pub fn code_address_mask(fetch: Fetch) -> u64 {
     fetch(NT_ARM_PAC_MASK, 16).and_then(|set| bytes::number(&set, 8, 8)).unwrap_or(0)
 }
 
-/// The general register set.
+/// The general register set, in its 64-bit shape whatever code the thread runs.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct General(pub(crate) Words<34>);
 
@@ -91,7 +93,7 @@ impl General {
     pub const NOTE: u32 = note::PRSTATUS;
     pub const SIZE: usize = size_of::<Self>();
 
-    /// `None` for any other size, such as that of a 32-bit thread's set.
+    /// `None` for any other size. A 32-bit thread's set is first [widened](arm::widen).
     pub fn from_bytes(bytes: &[u8]) -> Option<Self> {
         Words::from_bytes(bytes).map(Self)
     }
@@ -100,51 +102,78 @@ impl General {
         self.0.as_bytes()
     }
 
+    pub fn is_32_bit(&self) -> bool {
+        self.0.get(PSTATE) & arm::AARCH32 != 0
+    }
+
+    pub fn instruction_set(&self) -> InstructionSet {
+        match self.is_32_bit() {
+            false => InstructionSet::A64,
+            true if self.0.get(PSTATE) & arm::THUMB == 0 => InstructionSet::A32,
+            true => InstructionSet::Thumb,
+        }
+    }
+
     pub fn pc(&self) -> u64 {
         self.0.get(PC)
     }
 
     /// A thread that is moved did not branch to its new place, which need not be a landing pad.
     pub fn set_pc(&mut self, pc: u64) {
-        if pc != self.pc() {
-            self.0.set(PC, pc);
+        if pc != self.pc() && !self.is_32_bit() {
             self.0.set(PSTATE, self.0.get(PSTATE) & !BRANCH_TYPE);
         }
+        self.0.set(PC, pc);
     }
 
     pub fn sp(&self) -> u64 {
-        self.0.get(SP)
+        self.0.get(if self.is_32_bit() { arm::SP } else { SP })
     }
 
     /// The register with this DWARF number.
     pub fn dwarf(&self, number: u16) -> Option<u64> {
-        (usize::from(number) <= PC).then(|| self.0.get(number.into()))
+        match (usize::from(number), self.is_32_bit()) {
+            (index @ ..=PC, false) | (index @ ..=arm::LR, true) => Some(self.0.get(index)),
+            (15, true) => Some(self.pc()),
+            _ => None,
+        }
     }
 
     pub fn syscall_result(&self) -> i64 {
-        self.0.get(0) as i64
+        if self.is_32_bit() { (self.0.get(0) as i32).into() } else { self.0.get(0) as i64 }
+    }
+
+    fn syscall_number_register(&self) -> usize {
+        if self.is_32_bit() { arm::SYSCALL_NUMBER } else { 8 }
     }
 
     /// Sets the thread up to make a system call with the instruction at `at`.
     pub fn prepare_syscall(&mut self, at: u64, number: u64, args: [u64; 6]) {
         self.0.set(PC, at);
         self.0.set(PSTATE, self.0.get(PSTATE) & !BRANCH_TYPE);
-        self.0.set(8, number);
+        self.0.set(self.syscall_number_register(), number);
         for (index, value) in args.into_iter().enumerate() {
             self.0.set(index, value);
         }
     }
 
+    /// The same for a 32-bit program's call, with a Thumb `svc` at `at`.
+    pub fn prepare_32_bit_syscall(&mut self, at: u64, number: u64, args: [u64; 6]) {
+        self.0.set(PSTATE, self.0.get(PSTATE) & !arm::IF_THEN | arm::THUMB);
+        self.prepare_syscall(at, number, args);
+    }
+
     /// At a system call's entry: its number and arguments.
     pub fn syscall(&self) -> (u64, [u64; 6]) {
-        (self.0.get(8), std::array::from_fn(|index| self.0.get(index)))
+        (self.0.get(self.syscall_number_register()), std::array::from_fn(|index| self.0.get(index)))
     }
 
     /// At a system call's entry: goes back, so that the call is made again. To skip the call in
     /// progress, also store -1 in [`SYSCALL_NUMBER_NOTE`].
     pub fn rewind_syscall(&mut self, number: u64) {
-        self.set_pc(self.pc().wrapping_sub(breakpoint::SYSCALL.len() as u64));
-        self.0.set(8, number);
+        // An `svc` is as short as an instruction of its set can be.
+        self.set_pc(self.pc().wrapping_sub(self.instruction_set().alignment()));
+        self.0.set(self.syscall_number_register(), number);
     }
 
     /// Whether the kernel will move the program counter back onto a system call on resuming.

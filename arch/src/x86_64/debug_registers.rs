@@ -34,9 +34,7 @@ impl DebugRegisters {
             WatchKind::Execute => 1,
             WatchKind::Write | WatchKind::Access => watch.length,
         };
-        // A slot covers 1, 2, 4 or 8 bytes, aligned to their number.
-        let longest =
-            |address: u64, left: u64| 1 << address.trailing_zeros().min(left.ilog2()).min(3);
+        let longest = watch::aligned_power_of_two;
         self.0.insert(watch, watch::split(Watch { length, ..watch }, ADDRESS_LIMIT, longest)?)
     }
 

@@ -3,7 +3,7 @@
 pub mod breakpoint;
 pub mod codegen;
 pub mod debug_registers;
-mod encoding;
+pub(crate) mod encoding;
 pub mod instructions;
 pub mod registers;
 pub mod syscalls;

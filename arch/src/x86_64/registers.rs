@@ -4,7 +4,7 @@ use super::{breakpoint, vector};
 use crate::bytes::Words;
 use crate::layout::{Builder, Place};
 use crate::target_xml::Types;
-use crate::{Fetch, Layout, note};
+use crate::{Fetch, InstructionSet, Layout, i386, note};
 
 /// The set that holds the number of the system call in progress, if the general set does not.
 pub const SYSCALL_NUMBER_NOTE: Option<u32> = None;
@@ -30,7 +30,11 @@ pub(crate) const NUMBERED: [(&str, Word); 24] = [
 const BY_DWARF_NUMBER: [Word; 17] =
     [Rax, Rdx, Rcx, Rbx, Rsi, Rdi, Rbp, Rsp, R8, R9, R10, R11, R12, R13, R14, R15, Rip];
 
-const EFLAGS_BITS: &str = "CF - PF - AF - ZF SF TF IF DF OF - - NT - RF VM AC VIF VIP ID";
+pub(crate) const EFLAGS_BITS: &str =
+    "CF - PF - AF - ZF SF TF IF DF OF - - NT - RF VM AC VIF VIP ID";
+/// The kernel's selector for 64-bit code, and the one that Xen has its guests use.
+const WIDE_CODE: [u64; 2] = [0x33, 0xe033];
+const SYSCALL_ARGUMENTS: [Word; 6] = [Rdi, Rsi, Rdx, R10, R8, R9];
 const TRAP_FLAG: u64 = 1 << 8;
 
 /// Finds out which registers a stopped thread has.
@@ -63,7 +67,7 @@ pub(crate) fn layout(area: &vector::Area) -> Layout {
     builder.feature("i386.linux", Types::default());
     builder.add("orig_rax", 8, "", Place::word(OrigRax as usize));
     builder.feature("i386.segments", Types::default());
-    builder.add("fs_base", 8, "", Place::word(FsBase as usize));
+    builder.add("fs_base", 8, "", Place::word(FsBase as usize)).attributes = r#"generic="tp""#;
     builder.add("gs_base", 8, "", Place::word(GsBase as usize));
 
     area.describe_extensions(&mut builder);
@@ -80,7 +84,7 @@ pub fn code_address_mask(_fetch: Fetch) -> u64 {
     0
 }
 
-/// The general register set.
+/// The general register set, in its 64-bit shape whatever code the thread runs.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct General(Words<27>);
 
@@ -88,7 +92,7 @@ impl General {
     pub const NOTE: u32 = note::PRSTATUS;
     pub const SIZE: usize = size_of::<Self>();
 
-    /// `None` for any other size, such as that of a 32-bit thread's set.
+    /// `None` for any other size.
     pub fn from_bytes(bytes: &[u8]) -> Option<Self> {
         Words::from_bytes(bytes).map(Self)
     }
@@ -105,6 +109,15 @@ impl General {
         self.0.set(word as usize, value);
     }
 
+    /// Whether the thread now runs 32-bit code, which it can also do in a 64-bit process.
+    pub fn is_32_bit(&self) -> bool {
+        self.get(Cs) != 0 && !WIDE_CODE.contains(&self.get(Cs))
+    }
+
+    pub fn instruction_set(&self) -> InstructionSet {
+        if self.is_32_bit() { InstructionSet::I386 } else { InstructionSet::X86_64 }
+    }
+
     pub fn pc(&self) -> u64 {
         self.get(Rip)
     }
@@ -117,19 +130,37 @@ impl General {
         self.get(Rsp)
     }
 
-    /// The register with this DWARF number.
+    /// The register with this DWARF number, in the numbering of the code that the thread runs.
     pub fn dwarf(&self, number: u16) -> Option<u64> {
+        if self.is_32_bit() {
+            let numbered = &i386::registers::NUMBERED[..i386::registers::DWARF_COUNT];
+            return numbered
+                .get(usize::from(number))
+                .map(|&(_, word)| self.get(word) & 0xffff_ffff);
+        }
         BY_DWARF_NUMBER.get(usize::from(number)).map(|&word| self.get(word))
     }
 
     pub fn syscall_result(&self) -> i64 {
-        self.get(Rax) as i64
+        if self.is_32_bit() { (self.get(Rax) as i32).into() } else { self.get(Rax) as i64 }
     }
 
     /// Sets the thread up to make a system call with the instruction at `at`.
     pub fn prepare_syscall(&mut self, at: u64, number: u64, args: [u64; 6]) {
+        if self.is_32_bit() {
+            self.set(Cs, WIDE_CODE[0]);
+        }
+        self.prepare_call(at, number, SYSCALL_ARGUMENTS.into_iter().zip(args));
+    }
+
+    /// The same for a 32-bit program's call, with an `int $0x80` at `at`.
+    pub fn prepare_32_bit_syscall(&mut self, at: u64, number: u64, args: [u64; 6]) {
+        self.prepare_call(at, number, i386::registers::SYSCALL_ARGUMENTS.into_iter().zip(args));
+    }
+
+    fn prepare_call(&mut self, at: u64, number: u64, args: impl Iterator<Item = (Word, u64)>) {
         self.aim_at_syscall(at, number);
-        for (word, value) in [Rdi, Rsi, Rdx, R10, R8, R9].into_iter().zip(args) {
+        for (word, value) in args {
             self.set(word, value);
         }
         self.set(Eflags, self.get(Eflags) & !TRAP_FLAG);
@@ -137,7 +168,9 @@ impl General {
 
     /// At a system call's entry: its number and arguments.
     pub fn syscall(&self) -> (u64, [u64; 6]) {
-        (self.get(OrigRax), [Rdi, Rsi, Rdx, R10, R8, R9].map(|word| self.get(word)))
+        let words =
+            if self.is_32_bit() { i386::registers::SYSCALL_ARGUMENTS } else { SYSCALL_ARGUMENTS };
+        (self.get(OrigRax), words.map(|word| self.get(word)))
     }
 
     /// At a system call's entry: skips the call and goes back, so that it is made again.

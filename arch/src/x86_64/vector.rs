@@ -130,12 +130,20 @@ pub struct Area {
     /// The mask registers, the upper halves of zmm0 to zmm15, and zmm16 to zmm31.
     avx512: Option<[Component; 3]>,
     pkru: Option<Component>,
+    /// How many xmm registers the program can name without AVX-512.
+    count: usize,
 }
 
 impl Area {
     /// A CPU without XSAVE.
-    pub const LEGACY: Self =
-        Self { note: note::PRFPREG, size: LEGACY_SIZE, avx: None, avx512: None, pkru: None };
+    pub const LEGACY: Self = Self {
+        note: note::PRFPREG,
+        size: LEGACY_SIZE,
+        avx: None,
+        avx512: None,
+        pkru: None,
+        count: 16,
+    };
 
     pub fn probe(fetch: Fetch, offset_of: fn(u32) -> usize) -> Option<Self> {
         let set = fetch(NT_X86_XSTATE, PROBE_CAPACITY)?;
@@ -148,7 +156,19 @@ impl Area {
         let avx = component(2, 256);
         let avx512 =
             avx.and_then(|_| Some([component(5, 64)?, component(6, 512)?, component(7, 1024)?]));
-        Some(Self { note: NT_X86_XSTATE, size: set.len(), avx, avx512, pkru: component(9, 8) })
+        Some(Self {
+            note: NT_X86_XSTATE,
+            size: set.len(),
+            avx,
+            avx512,
+            pkru: component(9, 8),
+            ..Self::LEGACY
+        })
+    }
+
+    /// The same area, of which 32-bit code can name eight registers of each kind.
+    pub fn for_i386(self) -> Self {
+        Self { count: 8, ..self }
     }
 
     pub fn describe_x87(&self, builder: &mut Builder) {
@@ -176,7 +196,7 @@ impl Area {
         let mut types = xmm_types();
         types.flags("i386_mxcsr", MXCSR_BITS);
         builder.feature("i386.sse", types);
-        for index in 0..16 {
+        for index in 0..self.count {
             builder.add(format!("xmm{index}"), 16, "vec128", SSE.place(16 * index, 16));
         }
         let mxcsr = Place::Xsave(Field { component: SSE, offset: MXCSR, width: 4 });
@@ -187,12 +207,12 @@ impl Area {
         builder.set(self.note, self.size);
         if let Some(avx) = self.avx {
             builder.feature("i386.avx", Types::default());
-            for index in 0..16 {
+            for index in 0..self.count {
                 builder.add(format!("ymm{index}h"), 16, "uint128", avx.place(16 * index, 16));
             }
         }
         if let Some(components) = self.avx512 {
-            describe_avx512(builder, components);
+            describe_avx512(builder, components, if self.count == 16 { 32 } else { self.count });
         }
         if let Some(pkru) = self.pkru {
             builder.feature("i386.pkeys", Types::default());
@@ -201,22 +221,22 @@ impl Area {
     }
 }
 
-fn describe_avx512(builder: &mut Builder, [masks, upper, extra]: [Component; 3]) {
+fn describe_avx512(builder: &mut Builder, [masks, upper, extra]: [Component; 3], count: usize) {
     let mut types = xmm_types();
     // lldb 14 reads a register this wide only if the name of its type starts with "vec".
     types.vector("vec256", "uint128", 2);
     builder.feature("i386.avx512", types);
     let part = |index: usize, offset, width| extra.place(64 * (index - 16) + offset, width);
-    for index in 16..32 {
+    for index in 16..count {
         builder.add(format!("xmm{index}"), 16, "vec128", part(index, 0, 16));
     }
-    for index in 16..32 {
+    for index in 16..count {
         builder.add(format!("ymm{index}h"), 16, "uint128", part(index, 16, 16));
     }
     for index in 0..8 {
         builder.add(format!("k{index}"), 8, "uint64", masks.place(8 * index, 8));
     }
-    for index in 0..32 {
+    for index in 0..count {
         let place = if index < 16 { upper.place(32 * index, 32) } else { part(index, 32, 32) };
         builder.add(format!("zmm{index}h"), 32, "vec256", place);
     }

@@ -5,6 +5,7 @@ mod debug_registers;
 mod instructions;
 mod registers;
 mod syscalls;
+mod thirty_two_bit;
 
 use proptest::test_runner::{Config, RngSeed};
 
