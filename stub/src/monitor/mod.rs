@@ -1,11 +1,12 @@
 //! The monitor: a small command language, and the commands that look at the program.
 //!
 //! `language` is the machinery and knows no command by name; `commands` holds the tables that
-//! use it. The program is reached through [`Target`] and the user through [`Console`], so nothing
-//! here knows a packet or calls ptrace.
+//! use it, and `inspect` what they share. The program is reached through [`Target`] and the user
+//! through [`Console`], so nothing here knows a packet or calls ptrace.
 
 mod commands;
 mod context;
+mod inspect;
 mod language;
 mod target;
 #[cfg(test)]
@@ -17,10 +18,10 @@ use std::path::Path;
 use anyhow::Result;
 
 use crate::symbols::Symbols;
-pub use commands::locations::{Found, Lookup};
 use commands::settings::Settings;
 use context::Context;
 pub use context::{Console, Interrupted};
+pub use inspect::locations::{Found, Lookup};
 pub use language::completion::Completions;
 use language::registry::Registry;
 use language::text::{decode, encode};
@@ -101,7 +102,7 @@ impl Monitor {
         target: &mut dyn Target,
         console: &mut dyn Console,
     ) -> Result<Lookup> {
-        commands::locations::look_up(
+        inspect::locations::look_up(
             &mut Context::new(self, target, console),
             &decode(arguments),
             false,

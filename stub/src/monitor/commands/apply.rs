@@ -2,11 +2,11 @@
 
 use anyhow::{Context as _, Result, bail, ensure};
 
-use super::info::thread_name;
-use super::only_subcommands;
-use super::stack::{describe_frame, unwind};
+use super::help::only_subcommands;
 use crate::monitor::Thread;
 use crate::monitor::context::{Context, Interrupted};
+use crate::monitor::inspect::frames::{describe_frame, unwind};
+use crate::monitor::inspect::threads::{offer_threads, thread_name};
 use crate::monitor::language::arguments::{first_word, take_flag, take_option};
 use crate::monitor::language::completion::{Completer, Tracker, complete_option};
 use crate::monitor::language::numbers::{NumberList, is_number, value};
@@ -214,10 +214,6 @@ fn complete_flags(
         }
     }
     Ok(())
-}
-
-pub fn offer_threads(context: &Context, tracker: &mut Tracker, word: &str) {
-    tracker.offer(word, context.target.threads().iter().map(|thread| thread.tid.to_string()));
 }
 
 fn complete_listed_threads(context: &mut Context, tracker: &mut Tracker, text: &str) -> Result<()> {

@@ -6,10 +6,10 @@ use anyhow::{Result, bail, ensure};
 use ferrule_arch::native::breakpoint::ALIGNMENT;
 use ferrule_arch::native::instructions::{MAX_LENGTH, disassemble as decode_instruction};
 
-use super::locations;
-use super::stack::register;
-use super::symbols::{describe_code, full_name, parse_address};
 use crate::monitor::context::Context;
+use crate::monitor::inspect::addresses::{describe_code, parse_address};
+use crate::monitor::inspect::locations::{self, full_name};
+use crate::monitor::inspect::registers::register;
 use crate::monitor::language::completion::Completer;
 use crate::monitor::language::numbers::is_number;
 use crate::monitor::language::registry::{Builtin, Class};

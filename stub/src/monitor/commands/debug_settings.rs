@@ -2,11 +2,11 @@
 
 use anyhow::{Result, ensure};
 
-use super::settings::{ON_OFF, Setting, on_off, switch};
 use crate::logging;
 use crate::monitor::context::Context;
 use crate::monitor::language::arguments::{choose, first_word, split};
 use crate::monitor::language::completion::Completer;
+use crate::monitor::language::setting::{ON_OFF, Setting, on_off, switch};
 use crate::monitor::language::text::{from_os, to_os};
 
 const COMPONENTS: [&str; 4] = ["all", "threads", "event-loop", "remote"];

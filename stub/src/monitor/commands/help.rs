@@ -125,7 +125,15 @@ fn help(context: &mut Context, topic: &str) -> Result<()> {
     context.say(if text.is_empty() { "There are no commands in this class." } else { &text })
 }
 
-pub fn list_subcommands(context: &mut Context, prefix: &str) -> Result<()> {
+/// The handler of a prefix that does nothing by itself.
+pub fn only_subcommands(context: &mut Context, prefix: &str, arguments: &str) -> Result<()> {
+    if arguments.is_empty() {
+        return list_subcommands(context, prefix);
+    }
+    Err(unknown_command(prefix, arguments))
+}
+
+fn list_subcommands(context: &mut Context, prefix: &str) -> Result<()> {
     let start = join_name(prefix, "");
     let is_below = |name: &str, command: &Command| name.starts_with(&start) && is_topic(command);
     context.say(format!(

@@ -6,19 +6,19 @@ use std::os::unix::fs::PermissionsExt;
 use anyhow::{Context as _, Result, ensure};
 use ferrule_arch::native::syscalls;
 
-use super::apply::offer_threads;
-use super::only_subcommands;
-use super::symbols::describe_code;
+use super::help::only_subcommands;
 use crate::host::maps::{Mapping, read_maps};
 use crate::host::process;
 use crate::monitor::Thread;
 use crate::monitor::context::Context;
+use crate::monitor::inspect::addresses::describe_code;
+use crate::monitor::inspect::threads::{offer_threads, task_file, thread_name};
 use crate::monitor::language::arguments::{expect_none, last_word};
 use crate::monitor::language::completion::Completer;
 use crate::monitor::language::numbers::NumberList;
 use crate::monitor::language::registry::{Builtin, Class};
 use crate::monitor::language::table::{address, print_table};
-use crate::monitor::language::text::{decode, from_os, printable};
+use crate::monitor::language::text::{decode, from_os};
 
 pub fn commands() -> Vec<Builtin> {
     let plain =
@@ -81,15 +81,6 @@ Examples:
         },
         plain("info link", link, "Describe the connection to the client.\nExamples:\n  info link"),
     ]
-}
-
-fn task_file(thread: Thread, name: &str) -> String {
-    let bytes = fs::read(format!("/proc/{}/task/{}/{name}", thread.pid, thread.tid));
-    decode(bytes.unwrap_or_default().trim_ascii_end())
-}
-
-pub fn thread_name(thread: Thread) -> String {
-    printable(&task_file(thread, "comm"))
 }
 
 fn thread_state(thread: Thread) -> &'static str {

@@ -7,7 +7,6 @@ mod debug_settings;
 mod definitions;
 pub mod help;
 mod info;
-pub mod locations;
 pub mod scripts;
 pub mod settings;
 mod shell;
@@ -17,12 +16,7 @@ mod symbols;
 
 use std::rc::Rc;
 
-use anyhow::Result;
-
-use super::context::Context;
-use super::language::registry::{
-    Alias, Builtin, Command, Handler, Registry, SharedRun, split_name, unknown_command,
-};
+use super::language::registry::{Alias, Builtin, Command, Handler, Registry, split_name};
 
 const ALIASES: [(&str, &str); 3] = [("|", "pipe"), ("!", "shell"), ("bt", "backtrace")];
 
@@ -51,7 +45,7 @@ pub fn registry() -> Registry {
             .expect("the tables name each command once, after its prefix");
     };
     for Builtin { name, class, run, completer, doc } in tables.into_iter().flatten() {
-        add(name, Command { class, completer, ..builtin(Rc::new(run), doc.into()) });
+        add(name, Command { class, completer, ..Command::builtin(Rc::new(run), doc.into()) });
     }
     for (name, command) in settings::set_and_show_commands() {
         add(&name, command);
@@ -61,16 +55,4 @@ pub fn registry() -> Registry {
         add(name, Command { handlers: vec![alias], is_hidden: true, ..Command::default() });
     }
     registry
-}
-
-fn builtin(run: SharedRun, doc: String) -> Command {
-    Command { handlers: vec![Handler::Builtin(run)], doc: Some(doc), ..Command::default() }
-}
-
-/// The handler of a prefix that does nothing by itself.
-fn only_subcommands(context: &mut Context, prefix: &str, arguments: &str) -> Result<()> {
-    if arguments.is_empty() {
-        return help::list_subcommands(context, prefix);
-    }
-    Err(unknown_command(prefix, arguments))
 }

@@ -4,19 +4,20 @@ use std::rc::Rc;
 
 use anyhow::{Context as _, Result, bail, ensure};
 
-use super::{builtin, debug_settings, only_subcommands};
+use super::debug_settings;
+use super::help::only_subcommands;
 use crate::monitor::Knob;
 use crate::monitor::context::Context;
 use crate::monitor::language::arguments::{choose, expect_none, is_blank, split};
 use crate::monitor::language::completion::{Completer, Tracker, complete_line};
 use crate::monitor::language::numbers::value;
 use crate::monitor::language::registry::{Builtin, Class, Command};
+use crate::monitor::language::setting::{ON_OFF, Setting, on_off, switch};
 use crate::monitor::language::text::{from_os, to_os};
 use crate::symbols::Language;
 
 const MAX_VARIABLES: usize = 10_000;
 const UNLIMITED: &[&str] = &["unlimited"];
-pub const ON_OFF: &[&str] = &["on", "off"];
 const LANGUAGES: [(&str, Language); 5] = [
     ("auto", Language::Auto),
     ("c", Language::C),
@@ -43,19 +44,6 @@ impl Default for Settings {
             max_frames: 1000,
         }
     }
-}
-
-pub struct Setting {
-    pub name: &'static str,
-    /// Follows "Set" and "Show" in the help.
-    pub subject: &'static str,
-    /// The values, as the usage line has them; then more lines of help.
-    pub usage: &'static str,
-    pub example: &'static str,
-    pub completer: Completer,
-    /// In a form that `set` takes back.
-    pub get: fn(&Context) -> String,
-    pub set: fn(&mut Context, &str) -> Result<()>,
 }
 
 pub fn commands() -> Vec<Builtin> {
@@ -237,16 +225,6 @@ fn quote(path: &str) -> String {
     path.replace('\\', "\\\\").replace('\'', "\\'").replace('"', "\\\"").replace(' ', "\\ ")
 }
 
-pub fn on_off(on: bool) -> String {
-    ON_OFF[usize::from(!on)].into()
-}
-
-/// No value means on, as in gdb.
-pub fn switch(text: &str) -> Result<bool> {
-    let words = ["on", "1", "yes", "enable", "off", "0", "no", "disable"];
-    Ok(text.is_empty() || words[..4].contains(&choose("value", text, &words)?))
-}
-
 fn limit(context: &Context, text: &str) -> Result<usize> {
     if choose("value", text, UNLIMITED).is_ok() {
         return Ok(usize::MAX);
@@ -268,8 +246,11 @@ pub fn set_and_show_commands() -> Vec<(String, Command)> {
             show(context, name, get)
         };
         [
-            (format!("set {name}"), Command { completer, ..builtin(Rc::new(set), set_doc) }),
-            (format!("show {name}"), builtin(Rc::new(show), show_doc)),
+            (
+                format!("set {name}"),
+                Command { completer, ..Command::builtin(Rc::new(set), set_doc) },
+            ),
+            (format!("show {name}"), Command::builtin(Rc::new(show), show_doc)),
         ]
     };
     table().into_iter().flat_map(pair).collect()

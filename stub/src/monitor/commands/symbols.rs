@@ -4,18 +4,17 @@ use std::ops::ControlFlow;
 
 use anyhow::{Context as _, Result, ensure};
 
-use super::locations::{self, Found};
-use super::only_subcommands;
-use super::stack::register;
+use super::help::only_subcommands;
 use crate::host::maps::read_maps;
 use crate::monitor::context::Context;
+use crate::monitor::inspect::addresses::{describe_code, parse_address};
+use crate::monitor::inspect::locations::{self, full_name};
 use crate::monitor::language::arguments::expect_none;
 use crate::monitor::language::completion::Completer;
-use crate::monitor::language::numbers::value;
 use crate::monitor::language::registry::{Builtin, Class};
 use crate::monitor::language::table::{address, print_table};
 use crate::monitor::language::text::{decode, encode, from_os, printable};
-use crate::symbols::{Matching, Program, Request};
+use crate::symbols::{Matching, Request};
 
 pub fn commands() -> Vec<Builtin> {
     vec![
@@ -85,14 +84,6 @@ Examples:
     ]
 }
 
-/// The name that finds this symbol again.
-pub fn full_name(symbol: &Found) -> String {
-    match symbol.version.as_ref().filter(|_| symbol.is_hidden_version) {
-        Some(version) => format!("{}@{}", decode(&symbol.name), decode(version)),
-        None => decode(&symbol.name),
-    }
-}
-
 fn sym(context: &mut Context, text: &str) -> Result<()> {
     let lookup = locations::find(context, text, false)?;
     let rows = lookup.symbols.iter().map(|symbol| {
@@ -104,35 +95,6 @@ fn sym(context: &mut Context, text: &str) -> Result<()> {
         context.say("*** The list is truncated: see \"show max-symbols\". ***")?;
     }
     Ok(())
-}
-
-/// `name+offset` for `shown`, by the symbol that holds `inside`.
-pub fn describe_code(
-    context: &mut Context,
-    program: &Program,
-    inside: u64,
-    shown: u64,
-) -> Option<String> {
-    let place = program.place(inside, &mut context.progress())?;
-    let name = printable(&decode(&place.name));
-    Some(if shown == place.start {
-        name
-    } else {
-        format!("{name}+{}", shown.wrapping_sub(place.start))
-    })
-}
-
-/// A number, a variable, or failing that a register.
-pub fn parse_address(context: &mut Context, text: &str) -> Result<u64> {
-    let text = text.strip_prefix('*').unwrap_or(text);
-    match (value(text, &context.monitor.variables), text.strip_prefix('$')) {
-        (Err(_), Some(name)) => {
-            let bytes =
-                register(context, name).with_context(|| format!("${name} is no variable"))?;
-            Ok(bytes.iter().take(8).rfold(0, |value, &byte| value << 8 | u64::from(byte)))
-        }
-        (number, _) => Ok(number? as u64),
-    }
 }
 
 fn addr(context: &mut Context, text: &str) -> Result<()> {

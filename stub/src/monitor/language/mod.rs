@@ -5,5 +5,6 @@ pub mod completion;
 pub mod dispatch;
 pub mod numbers;
 pub mod registry;
+pub mod setting;
 pub mod table;
 pub mod text;

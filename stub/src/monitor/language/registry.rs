@@ -74,6 +74,10 @@ pub struct Command {
 }
 
 impl Command {
+    pub fn builtin(run: SharedRun, doc: String) -> Command {
+        Command { handlers: vec![Handler::Builtin(run)], doc: Some(doc), ..Command::default() }
+    }
+
     /// `Some` only while nothing overrides the alias.
     pub fn alias(&self) -> Option<&Alias> {
         match &self.handlers[..] {

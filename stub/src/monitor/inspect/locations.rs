@@ -248,3 +248,11 @@ pub fn complete(
     }
     Ok(())
 }
+
+/// The name that finds this symbol again.
+pub fn full_name(symbol: &Found) -> String {
+    match symbol.version.as_ref().filter(|_| symbol.is_hidden_version) {
+        Some(version) => format!("{}@{}", decode(&symbol.name), decode(version)),
+        None => decode(&symbol.name),
+    }
+}
