@@ -2,6 +2,7 @@
 
 import os
 import platform
+import signal
 from collections.abc import Generator
 from typing import Any
 
@@ -13,6 +14,17 @@ CLIENTS = ["gdb", "gdb18"]
 def pytest_addoption(parser: pytest.Parser) -> None:
     parser.addoption("--vm", metavar="CPU", help="run in the AArch64 VM, on this QEMU CPU model")
     parser.addoption("--client", choices=CLIENTS, help="use only this gdb")
+
+
+def pytest_configure() -> None:
+    """Keeps `nohup` and a shell's `&` from passing ignored signals on to what the tests start.
+
+    An exec keeps an ignored signal but resets a handled one, so a handler that does nothing
+    shields pytest alone.
+    """
+    for number in (signal.SIGHUP, signal.SIGINT, signal.SIGQUIT, signal.SIGTERM):
+        if signal.getsignal(number) == signal.SIG_IGN:
+            signal.signal(number, lambda *_: None)
 
 
 def pytest_generate_tests(metafunc: pytest.Metafunc) -> None:

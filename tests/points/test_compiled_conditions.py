@@ -4,6 +4,9 @@ import re
 
 import pytest
 
+from harness.programs import line_of
+from harness.target import wait_until
+
 # Otherwise gdb removes its breakpoints at each stop, and the stub has none to describe.
 INSERTED = ["breakpoint always-inserted on"]
 
@@ -59,14 +62,21 @@ def test_a_child_that_is_let_go_keeps_nothing(debug):
 
 def test_an_interrupt_never_shows_the_stubs_code_and_detach_removes_it(debug):
     gdb = debug("spin", "forever")
+    gdb("monitor set compile-threshold 0")
     gdb("break hot if i < 0")
-    for lap in range(10):
+    # From here on the program calls no library, so each stop must be on one of its own lines.
+    gdb.run_to(line_of("spin.c", "while (!stop)"))
+
+    def interrupts_compiled_code():
         gdb("continue &")
-        if lap == 0:
-            gdb.stub.expect("ready")
         gdb("interrupt")
         gdb.expect(r"received signal SIGINT[\s\S]*\d+\t")
         gdb("backtrace", "in main|#0  main")
+        return "compiled condition" in mechanisms(gdb)
+
+    # On a busy machine an interrupt can come before the jump is back in place.
+    for _ in range(10):
+        wait_until(interrupts_compiled_code, "the condition is compiled")
     gdb("set var stop = 1")
     gdb("detach")
     gdb.stub.expect("with 0 pages of ours")
