@@ -72,6 +72,12 @@ def test_stat_follows_a_link_and_lstat_does_not(vfile, scratch):
     assert failure(vfile(f"stat:{hexed(scratch / 'none')}")) == ENOENT
 
 
+def test_no_handle_is_zero_and_a_path_ends_at_a_nul(vfile, scratch):
+    (scratch / "link").symlink_to("/dev/null")
+    assert vfile(f"readlink:{hexed(scratch / 'link')}00").endswith(";/dev/null")
+    assert int(opened(vfile, f"{scratch}/link\0ignored"), 16) == 1
+
+
 def test_the_stubs_own_descriptors_are_out_of_reach(vfile):
     for descriptor in range(12):
         assert failure(vfile(f"pwrite:{descriptor:x},0,text")) == EBADF

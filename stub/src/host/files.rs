@@ -5,7 +5,7 @@ use std::os::fd::AsRawFd;
 use std::os::unix::ffi::OsStringExt;
 
 use nix::errno::Errno;
-use nix::fcntl::{OFlag, openat, readlinkat};
+use nix::fcntl::{OFlag, readlinkat};
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use nix::sys::stat::Mode;
 use nix::sys::uio;
@@ -15,6 +15,8 @@ use super::root::Root;
 
 /// gdb keeps each of a program's libraries open, so this is well above a thousand.
 const MAX_OPEN_FILES: usize = 4096;
+/// radare2 takes 0 for a failure.
+const FIRST_HANDLE: u32 = 1;
 /// Descriptors that a client must leave for the stub's own work.
 const RESERVED_DESCRIPTORS: u64 = 64;
 
@@ -33,22 +35,29 @@ impl Files {
     }
 
     pub(crate) fn open(&mut self, path: &[u8], flags: OFlag, mode: u32) -> Result<u32, Errno> {
-        let handle = self.open.iter().position(Option::is_none).unwrap_or(self.open.len());
-        if handle == MAX_OPEN_FILES {
-            return Err(Errno::EMFILE);
-        }
+        self.free_slot()?;
         let flags = flags | OFlag::O_NONBLOCK | OFlag::O_NOCTTY;
-        let file = self.open_path(path, true, flags, Mode::from_bits_truncate(mode))?;
+        self.keep(self.root.open(path, true, flags, Mode::from_bits_truncate(mode))?)
+    }
+
+    /// Gives the client a handle for a file.
+    pub(crate) fn keep(&mut self, file: File) -> Result<u32, Errno> {
+        let slot = self.free_slot()?;
         keep_reserve_beyond(&file)?;
-        match self.open.get_mut(handle) {
-            Some(slot) => *slot = Some(file),
+        match self.open.get_mut(slot) {
+            Some(place) => *place = Some(file),
             None => self.open.push(Some(file)),
         }
-        Ok(handle as u32)
+        Ok(slot as u32 + FIRST_HANDLE)
+    }
+
+    fn free_slot(&self) -> Result<usize, Errno> {
+        let slot = self.open.iter().position(Option::is_none).unwrap_or(self.open.len());
+        if slot < MAX_OPEN_FILES { Ok(slot) } else { Err(Errno::EMFILE) }
     }
 
     pub(crate) fn close(&mut self, handle: u32) -> Result<(), Errno> {
-        let file = self.open.get_mut(handle as usize).and_then(Option::take);
+        let file = self.open.get_mut(slot_of(handle)?).and_then(Option::take);
         nix::unistd::close(file.ok_or(Errno::EBADF)?)
     }
 
@@ -65,7 +74,7 @@ impl Files {
     }
 
     pub(crate) fn stat(&self, path: &[u8], follow: bool) -> Result<Metadata, Errno> {
-        metadata(&self.open_path(path, follow, OFlag::O_PATH, Mode::empty())?)
+        metadata(&self.root.open(path, follow, OFlag::O_PATH, Mode::empty())?)
     }
 
     pub(crate) fn unlink(&self, path: &[u8]) -> Result<(), Errno> {
@@ -77,22 +86,19 @@ impl Files {
     }
 
     fn file(&self, handle: u32) -> Result<&File, Errno> {
-        self.open.get(handle as usize).and_then(Option::as_ref).ok_or(Errno::EBADF)
-    }
-
-    fn open_path(&self, path: &[u8], follow: bool, flags: OFlag, mode: Mode) -> nix::Result<File> {
-        self.root.at(path, follow, |at| {
-            let links = if at.follow { OFlag::empty() } else { OFlag::O_NOFOLLOW };
-            openat(at.directory, at.name, flags | links | OFlag::O_CLOEXEC, mode).map(File::from)
-        })
+        self.open.get(slot_of(handle)?).and_then(Option::as_ref).ok_or(Errno::EBADF)
     }
 }
 
-fn metadata(file: &File) -> Result<Metadata, Errno> {
+fn slot_of(handle: u32) -> Result<usize, Errno> {
+    Ok(handle.checked_sub(FIRST_HANDLE).ok_or(Errno::EBADF)? as usize)
+}
+
+pub(crate) fn metadata(file: &File) -> Result<Metadata, Errno> {
     file.metadata().map_err(|error| Errno::try_from(error).unwrap_or(Errno::EIO))
 }
 
-/// The soft limit is raised only when it is nearly reached, because launched programs inherit it.
+/// Raises the soft limit when it is nearly reached.
 fn keep_reserve_beyond(file: &File) -> Result<(), Errno> {
     let needed = file.as_raw_fd() as u64 + RESERVED_DESCRIPTORS;
     match getrlimit(Resource::RLIMIT_NOFILE)? {

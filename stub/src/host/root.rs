@@ -4,7 +4,7 @@
 //! own root. So the path is walked here, one descriptor at a time. That needs neither the
 //! privileges of `setns` nor the recent kernel of `openat2`.
 
-use std::fs;
+use std::fs::{self, File};
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::MetadataExt;
@@ -56,6 +56,19 @@ impl Root {
         }
     }
 
+    pub(super) fn open(
+        &self,
+        path: &[u8],
+        follow: bool,
+        flags: OFlag,
+        mode: Mode,
+    ) -> nix::Result<File> {
+        self.at(path, follow, |at| {
+            let links = if at.follow { OFlag::empty() } else { OFlag::O_NOFOLLOW };
+            openat(at.directory, at.name, flags | links | OFlag::O_CLOEXEC, mode).map(File::from)
+        })
+    }
+
     /// Calls `action` on the place that `path` leads to.
     pub(super) fn at<T>(
         &self,
@@ -63,8 +76,18 @@ impl Root {
         follow: bool,
         action: impl Fn(Place<'_>) -> Result<T, Errno>,
     ) -> Result<T, Errno> {
+        // A path is a C string. pwndbg sends its terminator too.
+        let path = path.split(|&byte| byte == 0).next().unwrap_or_default();
         let outside = || action(Place { directory: AT_FDCWD, name: path, follow });
         match self {
+            // The pids that a client knows are ours, and only the kernel can follow these links.
+            _ if path
+                .strip_prefix(b"/proc/")
+                .and_then(<[u8]>::first)
+                .is_some_and(u8::is_ascii_digit) =>
+            {
+                outside()
+            }
             Self::Own => outside(),
             Self::Namespace(root) => walk(root, path, follow, &action),
             Self::Chroot(root) => match walk(root, path, follow, &action) {

@@ -5,6 +5,7 @@ mod control;
 mod data;
 mod features;
 mod frames;
+mod libraries;
 mod lldb;
 mod monitor;
 mod objects;
@@ -76,6 +77,7 @@ pub(crate) struct Session<'a> {
 #[derive(Default)]
 struct Client {
     features: Features,
+    libraries: std::collections::HashMap<Pid, libraries::Listed>,
     lldb: lldb::State,
     mode: Mode,
     /// gdb is taking the first stop of a non-stop session, and cannot bear another yet.

@@ -7,7 +7,7 @@ use ferrule_protocol::reply::Reply;
 
 use super::{Failure, Outcome, Session};
 use crate::host::{self, xml::escape};
-use crate::inferior::{Library, Pid, Tid};
+use crate::inferior::{Pid, Tid};
 
 #[derive(Default)]
 pub(super) struct Cache {
@@ -47,10 +47,10 @@ impl Session<'_> {
                 self.stub.engine.fresh_layout(Tid(thread.tid))?.target_xml().into()
             }
             (b"auxv", b"") => self.stub.engine.auxv(self.pid()?)?,
-            (b"exec-file", b"") => self.stub.engine.executable(self.pid()?)?,
+            (b"exec-file", b"") => self.executable(self.pid()?)?,
             (b"exec-file", _) => {
                 let pid = hex_number(annex).and_then(|pid| pid.try_into().ok()).ok_or(BAD_ANNEX)?;
-                self.stub.engine.executable(Pid(pid))?
+                self.executable(Pid(pid))?
             }
             (b"libraries-svr4", _) => self.library_list(annex)?.into(),
             (b"threads", b"") => self.thread_list().into(),
@@ -67,39 +67,10 @@ impl Session<'_> {
         }))
     }
 
-    /// The annex may ask for only the libraries from `start` on, which gdb knows to be new.
-    fn library_list(&mut self, annex: &[u8]) -> Outcome<String> {
-        let argument = |name: &str| {
-            let mut arguments = annex.split(|&byte| byte == b';');
-            arguments
-                .find_map(|argument| hex_number(argument.strip_prefix(name.as_bytes())?))
-                .unwrap_or(0)
-        };
-        // lldb would take this attribute for the place that points to the loader's `r_debug`.
-        let names_main = !self.speaks_lldb();
-        let (pid, engine) = (self.pid()?, &mut self.stub.engine);
-        let mut xml = String::from(r#"<library-list-svr4 version="1.0""#);
-        let libraries = match argument("start=") {
-            0 => {
-                let mut all = engine.libraries(pid)?;
-                if names_main && !all.is_empty() {
-                    let _ = write!(xml, r#" main-lm="{:#x}""#, all.remove(0).link_map);
-                }
-                all
-            }
-            start => engine.libraries_from(pid, argument("lmid="), start, argument("prev="))?,
-        };
-        xml.push('>');
-        for Library { name, link_map, bias, dynamic, namespace } in
-            libraries.iter().filter(|lib| !lib.name.is_empty())
-        {
-            let name = escape(name);
-            let _ = write!(
-                xml,
-                r#"<library name="{name}" lm="{link_map:#x}" l_addr="{bias:#x}" l_ld="{dynamic:#x}" lmid="{namespace:#x}"/>"#
-            );
-        }
-        Ok(xml + "</library-list-svr4>")
+    /// A path by which the client can open any process's executable, traced or not.
+    fn executable(&self, pid: Pid) -> Outcome<Vec<u8>> {
+        let tid = self.stub.engine.live_thread(pid).unwrap_or(pid.leader());
+        host::path_of_executable(tid.0).or_else(|_| Ok(self.stub.engine.executable(pid)?))
     }
 
     fn thread_list(&mut self) -> String {
@@ -119,6 +90,6 @@ impl Session<'_> {
     }
 }
 
-fn hex_number(text: &[u8]) -> Option<u64> {
+pub(super) fn hex_number(text: &[u8]) -> Option<u64> {
     u64::from_str_radix(str::from_utf8(text).ok()?, 16).ok()
 }

@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 use std::convert::Infallible;
-use std::fs::Metadata;
+use std::fs::{File, Metadata};
 use std::os::unix::fs::MetadataExt;
 
 use ferrule_protocol::encoding::escaped_prefix;
@@ -12,7 +12,8 @@ use nix::errno::Errno;
 use nix::fcntl::OFlag;
 
 use super::target::Adapter;
-use crate::host::Files;
+use crate::host::{self, Files};
+use crate::inferior::Pid;
 use crate::session::Session;
 
 /// How much a read returns after a seek. gdb always asks for a whole packet, whatever it needs.
@@ -27,6 +28,8 @@ const READ_HEADER: usize = "F7fffffff;".len();
 #[derive(Default)]
 pub(super) struct OpenFiles {
     files: Files,
+    /// The process whose view of the files the client has asked for.
+    viewer: Option<Pid>,
     /// For each handle, where its last read ended and how long that read was allowed to be.
     reading: HashMap<u32, (u64, usize)>,
     /// The read that is expected next while a large file is being copied, and its reply once made.
@@ -108,7 +111,7 @@ impl Session<'_> {
         offset: u64,
     ) -> Reply {
         let room = self.wire.packet_size() - READ_HEADER;
-        let OpenFiles { files, reading, ahead } = &mut self.client.backend.files;
+        let OpenFiles { files, reading, ahead, .. } = &mut self.client.backend.files;
         let size = || files.fstat(handle).map_or(0, |file| file.len());
         let allowance = room.min(match reading.get(&handle) {
             Some(&(end, allowance)) if end == offset => allowance * GROWTH,
@@ -142,9 +145,17 @@ impl Session<'_> {
         self.client.backend.files.ahead = None;
     }
 
+    fn viewed_library(&mut self, path: &[u8]) -> Option<Result<File, Errno>> {
+        self.open_library(self.client.backend.files.viewer?, path)
+    }
+
     /// `vFile:stat` and `vFile:lstat`, which gdbstub lacks.
-    pub(in crate::session) fn stat(&self, path: &[u8], follow: bool) -> Reply {
-        let stat = match self.client.backend.files.files.stat(path, follow) {
+    pub(in crate::session) fn stat(&mut self, path: &[u8], follow: bool) -> Reply {
+        let metadata = match self.viewed_library(path).filter(|_| follow) {
+            Some(file) => file.and_then(|file| host::metadata(&file)),
+            None => self.client.backend.files.files.stat(path, follow),
+        };
+        let stat = match metadata {
             Ok(metadata) => protocol_stat(&metadata),
             Err(errno) => return failure_reply(errno),
         };
@@ -203,12 +214,17 @@ impl HostIoOpen for Adapter<'_, '_> {
             (HostIoOpenFlags::O_EXCL, OFlag::O_EXCL),
             (HostIoOpenFlags::O_DONT_FOLLOW_SYMLINKS, OFlag::O_NOFOLLOW),
         ];
-        let flags = meanings
+        let flags: OFlag = meanings
             .into_iter()
             .filter(|(theirs, _)| flags.contains(*theirs))
             .map(|(_, ours)| ours)
             .collect();
-        self.open_files().files.open(path, flags, mode.bits()).map_err(failed)
+        let library = flags.is_empty().then(|| self.session.viewed_library(path)).flatten();
+        let files = &mut self.open_files().files;
+        match library {
+            Some(file) => file.and_then(|file| files.keep(file)).map_err(failed),
+            None => files.open(path, flags, mode.bits()).map_err(failed),
+        }
     }
 }
 
@@ -260,9 +276,10 @@ impl HostIoSetfs for Adapter<'_, '_> {
             FsKind::Pid(pid) => Some(i32::try_from(pid.get()).map_err(|_| failed(Errno::EINVAL))?),
         };
         // A leader that has exited no longer has a root or a namespace.
-        let pid = pid.map(|pid| {
-            self.session.stub.engine.live_thread(crate::inferior::Pid(pid)).map_or(pid, |tid| tid.0)
-        });
-        self.open_files().files.set_filesystem(pid).map_err(failed)
+        let engine = &self.session.stub.engine;
+        let tid = pid.map(|pid| engine.live_thread(Pid(pid)).map_or(pid, |tid| tid.0));
+        self.open_files().files.set_filesystem(tid).map_err(failed)?;
+        self.open_files().viewer = pid.map(Pid);
+        Ok(())
     }
 }

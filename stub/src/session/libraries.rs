@@ -1,0 +1,110 @@
+//! The list of libraries, and the files that its names stand for.
+//!
+//! The loader records the name that a library was opened by. By now that may lead to another file,
+//! or to none. A client that opens a listed name as the process would gets the file that is mapped.
+
+use std::collections::HashMap;
+use std::fmt::Write;
+use std::fs::File;
+
+use nix::errno::Errno;
+
+use super::objects::hex_number;
+use super::{Outcome, Session};
+use crate::host::maps::Mapping;
+use crate::host::{self, xml};
+use crate::inferior::{Engine, Library, Pid};
+
+/// What the client has been told of one process's libraries.
+#[derive(Default)]
+pub(super) struct Listed {
+    /// For each name, an address in the file's mappings.
+    addresses: HashMap<Vec<u8>, u64>,
+    /// The name given for each library whose own would not do. A new one would make gdb reload it.
+    renamed: HashMap<(Vec<u8>, u64), Vec<u8>>,
+    /// Read when first needed after each list, since a client opens a thousand libraries in a row.
+    mappings: Option<Vec<Mapping>>,
+}
+
+impl Listed {
+    fn mapping_at(&mut self, engine: &Engine, pid: Pid, address: u64) -> Option<&Mapping> {
+        let all = self.mappings.get_or_insert_with(|| engine.mappings(pid).unwrap_or_default());
+        all.iter().find(|mapping| mapping.range.contains(&address) && mapping.inode != 0)
+    }
+
+    /// A name that XML can hold, and that does not depend on who looks it up, or from where.
+    fn name(&mut self, engine: &Engine, pid: Pid, library: &Library) -> Vec<u8> {
+        let own = &library.name;
+        let depends_on_reader = !own.starts_with(b"/")
+            || ["/proc/", "/dev/fd/"].iter().any(|folder| own.starts_with(folder.as_bytes()));
+        if !depends_on_reader {
+            return xml::percent_encode_forbidden(own);
+        }
+        let key = (own.clone(), library.dynamic);
+        if let Some(name) = self.renamed.get(&key) {
+            return name.clone();
+        }
+        // The vDSO has a bare name and no file.
+        let Some(mapping) = self.mapping_at(engine, pid, library.dynamic) else {
+            return own.clone();
+        };
+        let path =
+            engine.live_thread(pid).ok().and_then(|tid| host::path_of_mapped(tid.0, mapping));
+        // Several memfds can have one label, so the address tells them apart.
+        let unique = || [mapping.name(), format!("@{:x}", library.bias).as_bytes()].concat();
+        let name = xml::percent_encode_forbidden(&path.unwrap_or_else(unique));
+        self.renamed.entry(key).or_insert(name).clone()
+    }
+}
+
+impl Session<'_> {
+    /// The annex may ask for only the libraries from `start` on, which gdb knows to be new.
+    pub(super) fn library_list(&mut self, annex: &[u8]) -> Outcome<String> {
+        let argument = |name: &str| {
+            let mut arguments = annex.split(|&byte| byte == b';');
+            arguments
+                .find_map(|argument| hex_number(argument.strip_prefix(name.as_bytes())?))
+                .unwrap_or(0)
+        };
+        // lldb would take this attribute for the place that points to the loader's `r_debug`.
+        let names_main = !self.speaks_lldb();
+        let (pid, engine) = (self.pid()?, &mut self.stub.engine);
+        self.client.libraries.retain(|&pid, _| engine.live_thread(pid).is_ok());
+        let listed = self.client.libraries.entry(pid).or_default();
+        listed.mappings = None;
+        let mut xml = String::from(r#"<library-list-svr4 version="1.0""#);
+        let libraries = match argument("start=") {
+            0 => {
+                listed.addresses.clear();
+                let mut all = engine.libraries(pid)?;
+                listed.renamed.retain(|(name, at), _| {
+                    all.iter().any(|library| library.dynamic == *at && library.name == *name)
+                });
+                if names_main && !all.is_empty() {
+                    let _ = write!(xml, r#" main-lm="{:#x}""#, all.remove(0).link_map);
+                }
+                all
+            }
+            start => engine.libraries_from(pid, argument("lmid="), start, argument("prev="))?,
+        };
+        xml.push('>');
+        for library in libraries.iter().filter(|library| !library.name.is_empty()) {
+            let Library { link_map, bias, dynamic, namespace, .. } = library;
+            let name = listed.name(engine, pid, library);
+            let _ = write!(
+                xml,
+                r#"<library name="{}" lm="{link_map:#x}" l_addr="{bias:#x}" l_ld="{dynamic:#x}" lmid="{namespace:#x}"/>"#,
+                xml::escape(&name)
+            );
+            listed.addresses.insert(name, *dynamic);
+        }
+        Ok(xml + "</library-list-svr4>")
+    }
+
+    /// The file that the process has mapped, if `name` was listed as one of its libraries.
+    pub(super) fn open_library(&mut self, pid: Pid, name: &[u8]) -> Option<Result<File, Errno>> {
+        let (engine, listed) = (&self.stub.engine, self.client.libraries.get_mut(&pid)?);
+        let mapping = listed.mapping_at(engine, pid, *listed.addresses.get(name)?)?;
+        Some(host::open_mapped(engine.live_thread(pid).ok()?.0, mapping, name))
+    }
+}
