@@ -142,6 +142,12 @@ def test_the_program_goes_on_after_its_leader_exits(launch):
     lldb.run_to_exit()
 
 
+@pytest.mark.parametrize("new_lldb", [22], indirect=True)
+def test_a_recent_lldb_finds_thread_locals(launch):
+    lldb = launch("tls", to="values_set")
+    lldb("target variable own", "= 201$")
+
+
 def test_a_breakpoint_waits_for_its_library(launch, build):
     library = build("library", "-shared", "-fPIC")
     lldb = launch("loader", library, to=None)
@@ -194,22 +200,24 @@ def test_ctrl_c_stops_the_program_and_detach_frees_it(attached, server, target):
 
 
 @host_only
-def test_a_stub_with_no_program_attaches_when_asked(server, build, ferrule, new_lldb):
-    lldb = new_lldb(build("server"))
-    lldb(f"process connect connect://{ferrule('--multi', ':0').address}")
+def test_a_stub_with_no_program_attaches_when_asked(server, build, ferrule, new_lldb, target):
+    stub, lldb = ferrule("--multi", ":0"), new_lldb(build("server"))
+    lldb(f"gdb-remote {stub.address}")
     lldb.resume(f"process attach --pid {server.pid}", "SIGSTOP")
+    assert target.status(server.pid, "TracerPid") == str(stub.pid)
     lldb.run_to("tick")
 
 
 @host_only
 def test_a_stub_with_no_program_launches_when_asked(build, ferrule, new_lldb, target):
-    lldb = new_lldb(build("hello"))
-    lldb(f"process connect connect://{ferrule('--multi', ':0').address}")
+    stub, lldb = ferrule("--multi", ":0"), new_lldb(build("hello"))
+    lldb(f"gdb-remote {stub.address}")
     lldb("breakpoint set --name add")
     # From here on, lldb 14 may take what is typed for the program's input.
     lldb.write("run 3\n")
     pid = lldb.expect(r"Process (\d+) stopped\n.*breakpoint.*\n.*`add")[1]
     assert target.run(f"cat /proc/{pid}/cmdline") == f"{build('hello')}\0" + "3\0"
+    assert target.status(pid, "PPid") == str(stub.pid)
 
 
 @host_only

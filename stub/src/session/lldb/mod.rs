@@ -10,7 +10,7 @@ use ferrule_arch::native::NAME;
 use ferrule_arch::native::breakpoint::WATCH_STOPS_BEFORE_ACCESS;
 use ferrule_protocol::encoding::hex;
 use ferrule_protocol::reply::{ErrorStyle, Reply};
-use ferrule_protocol::request::{Backend, Control, Data, Lldb, Motion, Request};
+use ferrule_protocol::request::{Backend, Control, Data, Lldb, Motion, Request, Threads};
 use ferrule_protocol::stop::Stop;
 use ferrule_protocol::{ThreadPattern, WireSignal};
 
@@ -107,6 +107,10 @@ impl Session<'_> {
             // Told of an exit, lldb would wait for ever for a stop.
             Request::Control(Control::Status) if !self.stub.engine.has_processes() => {
                 return Err(Failure::NoProcess);
+            }
+            // From an empty list, lldb would conclude that this is a bare board with one thread.
+            Request::Threads(Threads::ListFirst) if !self.stub.engine.has_processes() => {
+                return Ok(Some(Reply::ok()));
             }
             Request::Control(Control::KillAll) => {
                 let (pid, signal) = (self.pid()?.0, self.wire_signal(Signal::KILL));
