@@ -8,8 +8,8 @@ from harness.rsp import frame
 from harness.stub import Stub
 
 NOBODY, SOMEBODY = 65534, 4321
-# From the range kept for documentation. It exists only in a test's own network namespace.
-OUTSIDE = "192.0.2.1"
+# From the range kept for documentation. They exist only in a test's own network namespace.
+OUTSIDE, ELSEWHERE = "192.0.2.1", "192.0.2.2"
 
 
 @pytest.fixture
@@ -89,6 +89,22 @@ class TestAddresses:
         stub.expect("Warning: .*whoever connects can run code")
         assert knock(2345, user=NOBODY, inside=stub) == "refused"
         assert knock(2345, OUTSIDE, inside=stub) == "served"
+
+    @pytest.mark.parametrize(("host", "answer"), [(ELSEWHERE, "served"), ("192.0.2.3", "refused")])
+    def test_as_gdbserver_another_machines_address_admits_that_machine(
+        self, isolated, knock, target, scratch, host, answer
+    ):
+        (scratch / "gdbserver").symlink_to(target.ferrule)
+        stub = isolated("--multi", f"{host}:2345", program=scratch / "gdbserver")
+        stub.expect(f"Listening on port 2345\nWarning: {host} is another machine")
+        # Only now does the namespace get the address, so that a client can come from it.
+        target.run(f"nsenter -t {stub.pid} -n ip address add {ELSEWHERE}/32 dev lo")
+        assert knock(2345, ELSEWHERE, inside=stub) == answer
+
+    def test_under_its_own_name_another_machines_address_is_an_error(self, isolated):
+        stub = isolated("--multi", f"{ELSEWHERE}:2345")
+        stub.expect("Can't bind address")
+        assert stub.wait() == 1
 
     @pytest.mark.parametrize(
         ("networks", "answer"), [("10.0.0.0/8,192.0.2.0/24", "served"), ("192.0.2.2", "refused")]

@@ -1,8 +1,11 @@
 """What a launched program is given."""
 
 import re
+import signal
 
 import pytest
+
+from harness.stub import Stub
 
 ARGUMENTS = [
     "",
@@ -126,3 +129,62 @@ def test_the_program_has_the_stubs_terminal_while_a_client_is_connected(
     terminal.send_to_board(b"x\r")
     gdb.run_to_exit()
     assert login.wait() == 0
+
+
+@pytest.mark.parametrize(
+    ("options", "word", "redirection"),
+    [("--forward-output", "stdin", ""), ("", "tty", "</dev/null")],
+    ids=["forwarded-output", "redirected-input"],
+)
+def test_the_program_reads_what_is_typed_at_the_stubs_terminal(
+    cable, new_gdb, target, build, options, word, redirection
+):
+    terminal, program = cable(), build("asks")
+    stub = f"exec {target.ferrule} {options} :0 {program} {word} {redirection}"
+    target.spawn("sh", "-c", f"setsid -c sh -c '{stub}' <>{terminal.board_device} >&0 2>&0; exit")
+    port = terminal.from_board.expect(r"Listening on port (\d+)\s")[1]
+    gdb = new_gdb(program)
+    gdb(f"target remote 127.0.0.1:{target.reach(int(port))}")
+    gdb("break heard")
+    gdb.send("continue")
+    if word == "tty":
+        terminal.from_board.expect("number: ")
+    else:
+        gdb.expect("ready")
+    terminal.send_to_board(b"42\r")
+    gdb.result(r"heard \(number=42")
+
+
+def test_forwarded_output_over_stdio_leaves_the_program_at_the_end_of_its_input(
+    new_gdb, target, build
+):
+    gdb = new_gdb(build("asks"))
+    gdb(f"target remote | {target.command(target.ferrule, '--forward-output', '-', build('asks'))}")
+    gdb("continue", "no input.*exited normally")
+
+
+def test_the_program_inherits_the_signal_state_of_the_stub(target, new_gdb, build):
+    numbers = [int(signal.SIGUSR1), int(signal.SIGPIPE), int(signal.SIGCHLD)]
+    command = [target.ferrule, "--no-startup-with-shell", target.comm, build("report")]
+    stub = Stub(target, target.spawn(build("deafen"), *command), loopback=False)
+    gdb = new_gdb(build("report"), stub)
+    gdb.run_to_exit()
+    assert {str(number) for number in numbers} <= set(report(gdb, "deaf"))
+
+
+@pytest.mark.parametrize(
+    ("name", "extended", "stays"),
+    [("gdbserver", False, False), ("gdbserver", True, True), ("ferrule", False, True)],
+)
+def test_only_as_gdbserver_does_multi_end_with_a_plain_connection(
+    target, scratch, new_gdb, build, name, extended, stays
+):
+    (scratch / name).symlink_to(target.ferrule)
+    stub = Stub(target, target.spawn(scratch / name, "--multi", "127.0.0.1:0", build("hello")))
+    gdb = new_gdb(build("hello"), stub, extended=extended)
+    gdb.run_to_exit()
+    gdb.send("quit")
+    if stays:
+        stub.expect("Waiting for the next one")
+    else:
+        assert stub.wait() == 0

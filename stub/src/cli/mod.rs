@@ -29,6 +29,8 @@ pub(crate) struct Config {
     pub(crate) endpoint: Endpoint,
     pub(crate) access: Access,
     pub(crate) start: Start,
+    /// The stub was started under the name `gdbserver`, and does as that would.
+    pub(crate) as_gdbserver: bool,
     pub(crate) multi: bool,
     pub(crate) once: bool,
     pub(crate) wrapper: Vec<OsString>,
@@ -128,6 +130,7 @@ fn config(matches: &ArgMatches, as_gdbserver: bool) -> Result<Config, Error> {
             networks: many(matches, "allow"),
         },
         start: start(matches)?,
+        as_gdbserver,
         multi: matches.get_flag("multi"),
         once: matches.get_flag("once"),
         wrapper: many(matches, "wrapper"),

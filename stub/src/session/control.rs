@@ -19,7 +19,7 @@ impl Session<'_> {
         let reply = |reply| Ok(Some(reply));
         match request {
             Control::Status => return reply(self.status()),
-            Control::Extended => self.stub.extended = true,
+            Control::Extended => self.stub.stay(),
             Control::ResumeActions | Control::Resume(_) if disabled.vcont => {
                 return reply(Reply::unsupported());
             }

@@ -31,8 +31,17 @@ pub(crate) struct Stub {
     pub(crate) launch: Launch,
     pub(crate) monitor: Monitor,
     foreground: Foreground,
-    /// Standard input and output are the link, so nothing else may use them.
-    stdio_is_link: bool,
+    link: Link,
+    /// A client has said that it runs programs, so the stub is to stay for it.
+    asked_to_stay: bool,
+}
+
+/// Where the link is. Nothing else may use the standard streams while they carry it.
+#[derive(Clone, Copy, PartialEq)]
+enum Link {
+    Stdio,
+    OwnTerminal,
+    Elsewhere,
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -71,18 +80,23 @@ impl Stub {
             launch,
             monitor: Monitor::new(config.shell_commands),
             foreground: Foreground::default(),
-            stdio_is_link: listener.uses_stdio() || listener.is_own_terminal(),
+            link: match listener {
+                _ if listener.uses_stdio() => Link::Stdio,
+                _ if listener.is_own_terminal() => Link::OwnTerminal,
+                _ => Link::Elsewhere,
+            },
+            asked_to_stay: false,
             config,
         })
     }
 
     pub(crate) fn launch(&mut self) -> Result<Pid, LaunchError> {
-        let streams = match self.console.terminal() {
-            Some(terminal) => Streams::Terminal(terminal),
-            None if self.stdio_is_link => Streams::AwayFromStdio,
-            None => Streams::Inherited,
+        let streams = match (self.link, self.console.terminal()) {
+            (Link::OwnTerminal, Some(terminal)) => Streams::Terminal(terminal),
+            (Link::Elsewhere, output) => Streams::Inherited(output),
+            (_, output) => Streams::AwayFromStdio(output),
         };
-        let shares_terminal = matches!(streams, Streams::Inherited);
+        let shares_terminal = matches!(streams, Streams::Inherited(_));
         let pid = self.engine.launch(&self.launch, streams)?;
         self.foreground.program = shares_terminal.then_some(pid);
         say!(
@@ -101,6 +115,11 @@ impl Stub {
         Ok(pid)
     }
 
+    /// The client has connected with `target extended-remote`.
+    pub(crate) fn stay(&mut self) {
+        (self.extended, self.asked_to_stay) = (true, true);
+    }
+
     /// Whether the stub has nothing left to serve.
     pub(crate) fn is_done(&self) -> bool {
         !self.extended && !self.engine.has_processes()
@@ -114,6 +133,10 @@ impl Stub {
     pub(crate) fn client_left(&mut self) {
         self.foreground.reclaim();
         self.engine.forget_client();
+        // To gdbserver, `--multi` only means that it may start with no program.
+        if self.config.as_gdbserver {
+            self.extended = self.asked_to_stay;
+        }
     }
 
     pub(crate) fn release_all(&mut self) {
@@ -157,7 +180,7 @@ impl Stub {
         }
         if self.console.terminal().is_some() {
             self.console.append(&text);
-        } else if self.stdio_is_link {
+        } else if self.link != Link::Elsewhere {
             let _ = std::io::stderr().write_all(&text);
         } else {
             let _ = std::io::stdout().write_all(&text).and_then(|()| std::io::stdout().flush());

@@ -4,6 +4,7 @@
 pub(crate) mod calendar;
 pub(crate) mod child;
 pub(crate) mod heap;
+mod inherited;
 pub(crate) mod lifeline;
 pub(crate) mod pending;
 pub(crate) mod ptrace;

@@ -10,15 +10,16 @@ use nix::errno::Errno;
 use nix::fcntl::OFlag;
 use nix::libc::{self, c_char};
 use nix::sys::personality::{self, Persona};
-use nix::sys::signal::{SigHandler, SigSet, Signal, signal};
+use nix::sys::signal::{SigHandler, Signal, signal};
 use nix::unistd::{self, ForkResult, Pid};
 
 /// Where the child's standard streams go.
 #[derive(Clone, Copy)]
 pub(crate) enum Streams<'a> {
-    Inherited,
-    /// Input is `/dev/null` and output goes to stderr, since the stub's own are the link.
-    AwayFromStdio,
+    /// Input is the stub's own. So is output, unless it goes to this pty.
+    Inherited(Option<BorrowedFd<'a>>),
+    /// The stub's own are the link, so input is `/dev/null`, and output goes to stderr or this pty.
+    AwayFromStdio(Option<BorrowedFd<'a>>),
     /// This pty, as the controlling terminal of a new session.
     Terminal(BorrowedFd<'a>),
 }
@@ -82,11 +83,12 @@ pub(crate) fn spawn(plan: &Plan) -> nix::Result<Held> {
     }
 }
 
-fn prepare(plan: &Plan) -> nix::Result<()> {
-    match plan.streams {
-        Streams::Inherited => unistd::setpgid(Pid::from_raw(0), Pid::from_raw(0))?,
-        Streams::AwayFromStdio => {
-            unistd::setpgid(Pid::from_raw(0), Pid::from_raw(0))?;
+fn connect(streams: Streams) -> nix::Result<()> {
+    let own_group = || unistd::setpgid(Pid::from_raw(0), Pid::from_raw(0));
+    let output = match streams {
+        Streams::Inherited(output) => own_group().map(|()| output)?,
+        Streams::AwayFromStdio(output) => {
+            own_group()?;
             let flags = OFlag::O_RDONLY | OFlag::O_CLOEXEC;
             match nix::fcntl::open(c"/dev/null", flags, nix::sys::stat::Mode::empty()) {
                 Ok(null) => unistd::dup2_stdin(null)?,
@@ -95,25 +97,28 @@ fn prepare(plan: &Plan) -> nix::Result<()> {
             }
             // SAFETY: duplicating a descriptor touches no memory.
             Errno::result(unsafe { libc::dup2(libc::STDERR_FILENO, libc::STDOUT_FILENO) })?;
+            output
         }
         Streams::Terminal(terminal) => {
             unistd::setsid()?;
             // SAFETY: TIOCSCTTY takes a number. It fails, harmlessly, if another program has the pty.
             unsafe { libc::ioctl(terminal.as_raw_fd(), libc::TIOCSCTTY, 0) };
             unistd::dup2_stdin(terminal)?;
-            unistd::dup2_stdout(terminal)?;
-            unistd::dup2_stderr(terminal)?;
+            Some(terminal)
         }
-    }
+    };
+    output.map_or(Ok(()), |pty| unistd::dup2_stdout(pty).and_then(|()| unistd::dup2_stderr(pty)))
+}
+
+fn prepare(plan: &Plan) -> nix::Result<()> {
+    connect(plan.streams)?;
     if plan.fixed_addresses {
         // Containers often forbid this. The program can still be debugged.
         let _ =
             personality::get().and_then(|now| personality::set(now | Persona::ADDR_NO_RANDOMIZE));
     }
     plan.directory.map(unistd::chdir).transpose()?;
-    // SAFETY: no handler is installed. Rust ignores SIGPIPE, and that would outlive the exec.
-    unsafe { signal(Signal::SIGPIPE, SigHandler::SigDfl) }?;
-    SigSet::empty().thread_set_mask()
+    super::inherited::restore()
 }
 
 /// Undoes an inherited "ignore" of SIGCHLD, under which the kernel would never wake the stub.

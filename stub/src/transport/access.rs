@@ -77,6 +77,12 @@ fn as_v6_bits(address: IpAddr) -> u128 {
     }
 }
 
+impl From<IpAddr> for Network {
+    fn from(address: IpAddr) -> Self {
+        Self { base: as_v6_bits(address), host_bits: 0 }
+    }
+}
+
 impl FromStr for Network {
     type Err = &'static str;
 

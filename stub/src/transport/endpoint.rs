@@ -21,6 +21,8 @@ pub(crate) enum Host {
     /// No host was given, and the stub stands in for gdbserver.
     Everywhere,
     Named(String),
+    /// As gdbserver takes it: either this machine, or the one that the client is on.
+    Either(String),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -57,8 +59,8 @@ pub(crate) enum EndpointError {
 }
 
 impl Endpoint {
-    /// `bare_port_is_open` gives `:PORT` gdbserver's meaning, every interface.
-    pub(crate) fn parse(comm: &OsStr, bare_port_is_open: bool) -> Result<Self, EndpointError> {
+    /// To gdbserver, `:PORT` means every interface, and a host may be the client's.
+    pub(crate) fn parse(comm: &OsStr, as_gdbserver: bool) -> Result<Self, EndpointError> {
         match comm.as_bytes() {
             b"-" | b"stdio" => Ok(Self::Stdio),
             b"unix:" => Err(EndpointError::NoPath),
@@ -69,11 +71,11 @@ impl Endpoint {
             name if name.contains(&b'/') || !name.contains(&b':') => {
                 Ok(Self::Serial(LineSettings { path: comm.into(), baud: None, flow: None }))
             }
-            _ => Self::parse_tcp(&comm.to_string_lossy(), bare_port_is_open),
+            _ => Self::parse_tcp(&comm.to_string_lossy(), as_gdbserver),
         }
     }
 
-    fn parse_tcp(comm: &str, bare_port_is_open: bool) -> Result<Self, EndpointError> {
+    fn parse_tcp(comm: &str, as_gdbserver: bool) -> Result<Self, EndpointError> {
         let (family, address) = match comm.split_once(':') {
             Some(("tcp", rest)) => (Family::Any, rest),
             Some(("tcp4", rest)) => (Family::V4, rest),
@@ -84,8 +86,9 @@ impl Endpoint {
         let (host, port) = address.rsplit_once(':').unwrap_or(("", address));
         let port = port.parse().map_err(|_| EndpointError::Port(comm.to_owned()))?;
         let host = match host.strip_prefix('[').and_then(|h| h.strip_suffix(']')).unwrap_or(host) {
-            "" if bare_port_is_open => Host::Everywhere,
+            "" if as_gdbserver => Host::Everywhere,
             "" => Host::Loopback,
+            name if as_gdbserver => Host::Either(name.to_owned()),
             name => Host::Named(name.to_owned()),
         };
         Ok(Self::Tcp { host, port, family })

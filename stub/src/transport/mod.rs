@@ -10,7 +10,7 @@ mod socket;
 
 use std::future::pending;
 use std::io::{self, IsTerminal};
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::path::PathBuf;
 
 use nix::errno::Errno;
@@ -41,6 +41,8 @@ pub(crate) struct Listener {
     endpoint: Endpoint,
     /// The TCP addresses in use, with their real port.
     addresses: Vec<SocketAddr>,
+    /// The addresses of the other machine that COMM names, if it does.
+    clients: Vec<IpAddr>,
     source: Source,
     own_terminal: bool,
     announced: std::cell::Cell<bool>,
@@ -56,12 +58,16 @@ enum Source {
 impl Listener {
     /// Must be called inside the runtime.
     pub(crate) fn open(endpoint: &Endpoint, access: &Access) -> Result<Self, OpenError> {
-        let mut addresses = Vec::new();
+        let (mut addresses, mut clients) = (Vec::new(), Vec::new());
         let source = match endpoint {
             Endpoint::Tcp { host, port, family } => {
+                clients = socket::client_addresses(host, *family)?;
+                let host = if clients.is_empty() { host } else { &Host::Everywhere };
                 let sockets = socket::bind_tcp(host, *port, *family)?;
                 addresses.extend(sockets.iter().filter_map(socket::Socket::address));
-                Source::Sockets(Gate::new(sockets, access.clone()))
+                let mut access = access.clone();
+                access.networks.extend(clients.iter().copied().map(Network::from));
+                Source::Sockets(Gate::new(sockets, access))
             }
             Endpoint::Unix(path) => {
                 let socket = socket::bind_unix(path, access.any_user)
@@ -76,7 +82,7 @@ impl Listener {
         };
         let own_terminal = matches!(&source, Source::Serial(port) if port.is_own_terminal());
         let endpoint = endpoint.clone();
-        Ok(Self { endpoint, addresses, source, own_terminal, announced: false.into() })
+        Ok(Self { endpoint, addresses, clients, source, own_terminal, announced: false.into() })
     }
 
     /// Says that a client can connect, and the first time also how.
@@ -101,6 +107,11 @@ impl Listener {
 
     /// Who can connect, if that may come as a surprise.
     fn reach(&self, port: u16) -> Option<String> {
+        if let Some(client) = self.clients.first() {
+            return Some(format!(
+                "Warning: {client} is another machine, which may connect and run code here."
+            ));
+        }
         if let Some(open) = self.addresses.iter().find(|at| !access::is_loopback(at.ip())) {
             return Some(format!(
                 "Warning: {open} is open to the network, and whoever connects can run code here."

@@ -2,7 +2,7 @@
 
 use std::fs::{self, Permissions};
 use std::io;
-use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, ToSocketAddrs};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, ToSocketAddrs, UdpSocket};
 use std::os::fd::OwnedFd;
 use std::os::unix::fs::{FileTypeExt, MetadataExt, PermissionsExt};
 use std::os::unix::net::UnixDatagram;
@@ -92,16 +92,33 @@ pub(super) fn bind_tcp(host: &Host, port: u16, family: Family) -> Result<Vec<Soc
     }
 }
 
+/// The addresses of `host`, if it stands for the client's machine and not for this one.
+pub(super) fn client_addresses(host: &Host, family: Family) -> Result<Vec<IpAddr>, OpenError> {
+    if !matches!(host, Host::Either(_)) {
+        return Ok(Vec::new());
+    }
+    let addresses = resolve(host, family)?;
+    let is_foreign = |address: &SocketAddr| {
+        !is_loopback(address.ip())
+            && !address.ip().is_unspecified()
+            && UdpSocket::bind(address).is_err_and(|error| errno(error) == Errno::EADDRNOTAVAIL)
+    };
+    let foreign = addresses.iter().all(is_foreign);
+    Ok(addresses.iter().filter(|_| foreign).map(SocketAddr::ip).collect())
+}
+
 fn resolve(host: &Host, family: Family) -> Result<Vec<SocketAddr>, OpenError> {
     let both = |v4: Ipv4Addr, v6: Ipv6Addr| vec![(v4, 0).into(), (v6, 0).into()];
     let mut addresses: Vec<SocketAddr> = match host {
         Host::Everywhere => both(Ipv4Addr::UNSPECIFIED, Ipv6Addr::UNSPECIFIED),
-        Host::Named(name) if name != "localhost" => (name.as_str(), 0)
+        Host::Named(name) | Host::Either(name) if name != "localhost" => (name.as_str(), 0)
             .to_socket_addrs()
             .map_err(|error| OpenError::Resolve { host: name.clone(), cause: error.to_string() })?
             .collect(),
         // Known without asking, since a small board may have no /etc/hosts.
-        Host::Named(_) | Host::Loopback => both(Ipv4Addr::LOCALHOST, Ipv6Addr::LOCALHOST),
+        Host::Named(_) | Host::Either(_) | Host::Loopback => {
+            both(Ipv4Addr::LOCALHOST, Ipv6Addr::LOCALHOST)
+        }
     };
     addresses.retain(|address| family.includes(address.ip()));
     addresses.sort();
