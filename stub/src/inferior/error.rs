@@ -4,7 +4,7 @@ use nix::errno::Errno;
 
 use super::Pid;
 
-pub(crate) type Result<T> = std::result::Result<T, Error>;
+pub(crate) type Result<T, E = Error> = std::result::Result<T, E>;
 
 #[derive(Debug, thiserror::Error)]
 pub(crate) enum Error {
@@ -15,6 +15,9 @@ pub(crate) enum Error {
     NoProcess(Pid),
     #[error("the thread is running")]
     Running,
+    /// A part's answer to the loop, which then pauses the program and asks again.
+    #[error("the program's other threads are running")]
+    MustPause,
     #[error("it is a 32-bit program, and Ferrule debugs only 64-bit ones")]
     Not64Bit,
     #[error("cannot access memory at address {0:#x}")]

@@ -134,7 +134,7 @@ impl Session<'_> {
 
     fn detach(&mut self, pid: Pid) -> Outcome<()> {
         let engine = &mut self.stub.engine;
-        if engine.traces_unattended(pid) || engine.has_persistent_commands(pid) {
+        if engine.tracer.runs_unattended(pid) || engine.has_persistent_commands(pid) {
             say!("Tracing or breakpoint commands go on in process {pid}, so it stays attached");
             return Ok(engine.run_unattended(pid)?);
         }

@@ -78,7 +78,7 @@ impl Session<'_> {
         for thread in self.matching_threads(ThreadPattern::default()) {
             let _ =
                 write!(xml, r#"<thread id="{}""#, thread.encode(self.client.features.multiprocess));
-            let details = self.stub.engine.details(Tid(thread.tid));
+            let details = self.stub.engine.summary(Tid(thread.tid));
             details.core.inspect(|core| _ = write!(xml, r#" core="{core}""#));
             details.name.inspect(|name| _ = write!(xml, r#" name="{}""#, escape(name)));
             details

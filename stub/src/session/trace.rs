@@ -51,7 +51,7 @@ impl Session<'_> {
                 }
             }
             Trace::Start => engine.start_tracing(pid?)?,
-            Trace::Stop => engine.stop_tracing(Status::Stopped),
+            Trace::Stop => engine.tracer.stop(Status::Stopped),
             Trace::Status => return Ok(status(&engine.tracer)),
             Trace::TracepointStatus(location) => {
                 let Tracepoint { hits, usage, .. } =

@@ -134,18 +134,18 @@ impl Target for EngineTarget<'_> {
     fn signal(&self, signal: i32) -> (Handling, bool) {
         let signal = Signal::new(signal);
         let is_own =
-            signal.is_some_and(|signal| self.engine.signal_overrides.contains_key(&signal));
+            signal.is_some_and(|signal| self.engine.interest.overrides.contains_key(&signal));
         // With no client, the engine reports nothing. An init file should start from what one gets.
         let handling = signal
             .filter(|_| is_own || !self.link.is_empty())
-            .map(|signal| self.engine.handling(signal));
+            .map(|signal| self.engine.interest.handling(signal));
         let (stop, pass) = handling.map_or((true, true), |handling| (handling.stop, handling.pass));
         (Handling { stop, pass }, is_own)
     }
 
     fn set_signal(&mut self, signal: i32, handling: Option<Handling>) {
         let Some(signal) = Signal::new(signal) else { return };
-        let overrides = &mut self.engine.signal_overrides;
+        let overrides = &mut self.engine.interest.overrides;
         match handling {
             Some(Handling { stop, pass }) => {
                 overrides.insert(signal, inferior::Handling { stop, pass })

@@ -103,7 +103,7 @@ impl Session<'_> {
             fields.push(("reason", reason.to_string()));
             fields.extend(description.iter().map(|text| ("description", hex(text.as_bytes()))));
         }
-        fields.extend(self.stub.engine.details(tid).name.map(|name| ("hexname", hex(&name))));
+        fields.extend(self.stub.engine.summary(tid).name.map(|name| ("hexname", hex(&name))));
 
         let threads = self.siblings(thread.pid);
         let pcs: Vec<u64> =
@@ -147,7 +147,7 @@ impl Session<'_> {
         let registers =
             registers.iter().map(|(number, value)| format!(r#""{number}":"{}""#, hex(value)));
         let mut json = format!(r#"{{"tid":{},"registers":{{{}}}"#, tid.0, join(registers));
-        if let Some(name) = self.stub.engine.details(tid).name {
+        if let Some(name) = self.stub.engine.summary(tid).name {
             let _ = write!(json, r#","name":{}"#, quote(&String::from_utf8_lossy(&name)));
         }
         if let Some(Cause { signal, reason, description }) = self.client.lldb.stops.causes.get(&tid)

@@ -1,0 +1,76 @@
+//! Which events the client wants to hear of, and what becomes of signals.
+
+use std::collections::HashMap;
+
+use crate::inferior::tracee::Thread;
+use crate::inferior::{Event, Signal, SignalSet};
+
+/// What the user wants done with one signal, whatever the client says.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Handling {
+    pub(crate) stop: bool,
+    pub(crate) pass: bool,
+}
+
+/// The default suits having no client at all.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Interest {
+    /// Signals to report. The others go straight to the program.
+    pub(crate) stopping_signals: SignalSet,
+    /// Signals to drop, rather than deliver, when a process is let go.
+    pub(crate) withheld_signals: SignalSet,
+    /// The user's own word on single signals, which outranks the client's.
+    pub(crate) overrides: HashMap<Signal, Handling>,
+    pub(crate) forks: bool,
+    pub(crate) vforks: bool,
+    pub(crate) execs: bool,
+    /// The creation and exit of every thread.
+    pub(crate) threads: bool,
+}
+
+impl Interest {
+    /// Whether to report a signal, and whether to deliver it when no client decides.
+    pub(crate) fn handling(&self, signal: Signal) -> Handling {
+        self.overrides.get(&signal).copied().unwrap_or(Handling {
+            stop: self.stopping_signals.contains(signal),
+            pass: !self.withheld_signals.contains(signal),
+        })
+    }
+
+    /// Whether a thread should stop for this signal. A step into the handler would lose the
+    /// client, so while `stepping` it hears even of signals that it passes.
+    pub(super) fn reports(&self, signal: Signal, stepping: bool) -> bool {
+        self.stopping_signals != SignalSet::default() && (stepping || self.handling(signal).stop)
+    }
+
+    /// Gives the program `signal` when the thread next runs, unless the user objects.
+    pub(super) fn pass(&self, thread: &mut Thread, signal: Signal) {
+        thread.signals().note_decision(signal);
+        if self.overrides.get(&signal).is_none_or(|handling| handling.pass) {
+            thread.deliver(signal);
+        }
+    }
+
+    /// Arranges for the signal that a thread stopped for to reach the program once the client has
+    /// gone. `waiting` is the thread's unreported event, and the result says whether to drop that.
+    pub(super) fn bequeath_signal(&self, thread: &mut Thread, waiting: Option<&Event>) -> bool {
+        // After a function call gdb puts the siginfo back, which shows that the signal is still due.
+        // A fault is not: it recurs by itself.
+        let present = thread.outside_signal().filter(|_| waiting.is_none());
+        if let Some(signal) = thread.signals().take_undecided()
+            && present.is_some_and(|info| info.signal() == Some(signal))
+            && self.handling(signal).pass
+        {
+            self.pass(thread, signal);
+        }
+        // gdb withholds SIGINT and SIGTRAP because gdbserver makes them. This stub never does.
+        matches!(waiting, Some(&Event::Signal(signal))
+            if !self.handling(signal).pass && !SignalSet::DEBUGGERS.contains(signal))
+    }
+
+    /// Keeps only what outlives a client.
+    pub(super) fn forget_client(&mut self) {
+        let overrides = std::mem::take(&mut self.overrides);
+        *self = Self { withheld_signals: self.withheld_signals, overrides, ..Self::default() };
+    }
+}

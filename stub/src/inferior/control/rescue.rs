@@ -1,0 +1,48 @@
+//! The guardian's own engine, for what first aid cannot undo.
+
+use std::time::{Duration, Instant};
+
+use ferrule_arch::native::debug_registers::DebugRegisters;
+use nix::errno::Errno;
+use nix::sys::signal::{Signal, kill};
+
+use super::Engine;
+use crate::inferior::fast::reopen;
+use crate::inferior::life::guardian::{Guardianship, await_patients};
+use crate::inferior::space::Change;
+use crate::inferior::tracee::{fetcher, write_debug_registers};
+use crate::inferior::{Error, Pid, Result};
+
+/// How long the dying stub may go on being the tracer. Nothing announces when it has ceased to be.
+const HANDOVER: Duration = Duration::from_secs(5);
+const RETRY: Duration = Duration::from_millis(1);
+
+/// The guardian's whole life. It has nobody to tell of a failure, so it goes on to the next step.
+pub(crate) fn rescue() -> Result<()> {
+    for (pid, changes) in await_patients()? {
+        let _ = repair(pid, &changes);
+        let _ = kill(pid.leader().nix(), Signal::SIGCONT);
+    }
+    Ok(())
+}
+
+/// Attaches, reopens pages, clears the debug registers and detaches.
+fn repair(pid: Pid, changes: &[Change]) -> Result<()> {
+    let mut engine = Engine { guardianship: Guardianship::waived(), ..Engine::default() };
+    let deadline = Instant::now() + HANDOVER;
+    while let Err(error) = engine.attach(pid.0) {
+        if !matches!(error, Error::System(Errno::EPERM)) || Instant::now() > deadline {
+            return Err(error);
+        }
+        std::thread::sleep(RETRY);
+    }
+    for tid in engine.tracees.tids_of(pid) {
+        let _ = write_debug_registers(tid, &DebugRegisters::probe(&mut fetcher(tid)), None);
+    }
+    for change in changes {
+        if let Change::ClosedPages { range, protection } = change {
+            let _ = engine.in_scene(pid, |scene, _| reopen(scene, range, *protection));
+        }
+    }
+    engine.release(pid)
+}

@@ -1,0 +1,84 @@
+//! Taking statuses from the kernel, and bringing threads to a stop.
+
+use std::time::Instant;
+
+use nix::errno::Errno;
+
+use super::Engine;
+use crate::inferior::tracee::{PATIENCE, Status, Thread};
+use crate::inferior::{Pid, Result, Tid};
+
+impl Engine {
+    /// Notes that a SIGCHLD came.
+    pub(crate) fn child_signalled(&mut self, sender: Option<Tid>) {
+        self.tracees.reaper_mut().note_signal(sender);
+    }
+
+    /// When to call `child_signalled` even if no SIGCHLD comes.
+    pub(crate) fn sweep_due(&self) -> Option<Instant> {
+        self.tracees.reaper().sweep_due()
+    }
+
+    /// Takes every status that is ready. No thread is resumed meanwhile, so none can crowd out the rest.
+    pub(super) fn reap(&mut self) {
+        let threads = self.tracees.threads().len();
+        self.tracees.reaper_mut().collect(threads);
+        while let Some((tid, status)) = self.tracees.reaper_mut().pop() {
+            self.absorb(tid, status);
+        }
+    }
+
+    /// Waits for the next status of one thread, and leaves it to the caller.
+    pub(super) fn status_before(&mut self, tid: Tid, deadline: Instant) -> Result<Status> {
+        loop {
+            if let Some(status) = self.strangers.take_newborn(tid) {
+                return Ok(status);
+            }
+            if let Some(status) = self.tracees.reaper_mut().poll(tid)? {
+                return Ok(status);
+            }
+            // The thread may need others to be reaped first, as an exec does.
+            self.tracees.reaper_mut().sweep();
+            while let Some((other, status)) = self.tracees.reaper_mut().pop() {
+                if other == tid {
+                    return Ok(status);
+                }
+                self.absorb(other, status);
+            }
+            if Instant::now() > deadline {
+                return Err(Errno::ETIMEDOUT.into());
+            }
+        }
+    }
+
+    /// Absorbs the thread's statuses for as long as `pending` holds.
+    pub(super) fn await_stop(&mut self, tid: Tid, deadline: Instant, pending: fn(&Thread) -> bool) {
+        while self.tracees.thread(tid).is_ok_and(pending) {
+            match self.status_before(tid, deadline) {
+                Ok(status) => self.absorb(tid, status),
+                Err(_) => return,
+            }
+        }
+    }
+
+    /// Stops these threads. Those with an order go on again at the next `advance`.
+    pub(super) fn halt(&mut self, threads: &[Tid]) {
+        threads.iter().for_each(|&tid| self.tracees.request_stop(tid));
+        let deadline = Instant::now() + PATIENCE;
+        for &tid in threads {
+            self.await_stop(tid, deadline, |it| it.is_running() && !it.awaits_vfork_child());
+        }
+    }
+
+    /// Makes sure that no thread executes an instruction in this process's memory.
+    pub(super) fn pause(&mut self, pid: Pid) {
+        let running = self.tracees.sharers(pid).filter(|thread| thread.may_run_code());
+        self.halt(&running.map(Thread::tid).collect::<Vec<_>>());
+    }
+
+    /// Stops every thread. They keep their orders.
+    pub(crate) fn halt_all(&mut self) {
+        let attended = self.tracees.threads().filter(|it| self.agenda.is_attended(it.pid()));
+        self.halt(&attended.filter(|it| it.is_running()).map(Thread::tid).collect::<Vec<_>>());
+    }
+}

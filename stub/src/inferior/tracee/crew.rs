@@ -1,0 +1,74 @@
+//! The threads that run in one address space, as the other parts may use them.
+
+use super::{Loan, Stop, Thread, Tracees};
+use crate::inferior::space::Memory;
+use crate::inferior::{Error, Pid, Result, Tid};
+
+/// Whether the loop has made sure that no thread executes an instruction in this memory.
+///
+/// Only the loop can pause threads, since each stop has to be explained. A part that needs a pause
+/// calls [`Self::require`] before the step that needs it, and is called again from its start.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Pause {
+    NotMade,
+    Made,
+}
+
+impl Pause {
+    pub(crate) fn require(self) -> Result<()> {
+        if self == Self::Made { Ok(()) } else { Err(Error::MustPause) }
+    }
+}
+
+/// It can look at the threads and borrow them, but not set them going.
+pub(crate) struct Crew<'a> {
+    tracees: &'a mut Tracees,
+    pid: Pid,
+}
+
+impl<'a> Crew<'a> {
+    pub(crate) fn new(tracees: &'a mut Tracees, pid: Pid) -> Self {
+        Self { tracees, pid }
+    }
+
+    pub(crate) fn thread(&mut self, tid: Tid) -> Result<&mut Thread> {
+        self.tracees.thread_mut(tid)
+    }
+
+    pub(crate) fn threads(&self) -> impl Iterator<Item = &Thread> {
+        self.tracees.sharers(self.pid)
+    }
+
+    pub(crate) fn live_thread(&self) -> Result<Tid> {
+        self.tracees.live_thread(self.pid)
+    }
+
+    pub(crate) fn borrow<'b>(&'b mut self, tid: Tid, memory: &'b mut Memory) -> Result<Loan<'b>> {
+        self.tracees.lend(tid, memory)
+    }
+
+    /// Makes a system call through the stopped thread that borrowing disturbs least.
+    pub(crate) fn call(
+        &mut self,
+        memory: &mut Memory,
+        name: &str,
+        arguments: [u64; 6],
+    ) -> Result<u64> {
+        let candidates = self.threads().filter_map(|thread| {
+            Some((borrowing_cost(thread.stop()?, thread.outside_signal().is_some())?, thread.tid()))
+        });
+        let (_, tid) = candidates.min().ok_or(Error::Running)?;
+        self.borrow(tid, memory)?.call(name, arguments)
+    }
+}
+
+/// How much borrowing would disturb a thread in this stop, if it can be borrowed at all.
+fn borrowing_cost(stop: Stop, holds_signal: bool) -> Option<u8> {
+    match stop {
+        Stop::Signal if !holds_signal => Some(0),
+        Stop::Plain | Stop::Group => Some(1),
+        Stop::Signal | Stop::SyscallExit => Some(2),
+        Stop::InSyscall | Stop::SyscallEntry => Some(3),
+        Stop::Vfork => None,
+    }
+}
