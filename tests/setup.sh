@@ -18,6 +18,10 @@ install_packages() {
 }
 
 install_packages g++ gdb iproute2 lldb-14 libllvm14 musl-tools python3-venv xz-utils
+case $(uname -m) in
+x86_64) install_packages "g++-$(gcc -dumpversion)-multilib" ;;
+aarch64) install_packages g++-arm-linux-gnueabihf ;;
+esac
 if ! command -v cargo >/dev/null; then
     echo "cargo is missing: install Rust from https://rustup.rs" >&2
     exit 1

@@ -8,10 +8,12 @@ from pathlib import Path
 
 import pytest
 
+from .abis import ABIS, Abi
 from .cable import Cable
 from .gdb import Gdb
 from .lldb import VERSIONS, Lldb
 from .noise import Noise
+from .plugin import machine_of
 from .process import Process
 from .programs import Programs
 from .rsp import Rsp
@@ -36,11 +38,19 @@ def machine(pytestconfig: pytest.Config) -> Iterator[Target]:
             yield machine
 
 
+@pytest.fixture(autouse=True)
+def abi(request: pytest.FixtureRequest) -> Abi:
+    """The kind of program that this test debugs."""
+    return ABIS[getattr(request, "param", machine_of(request.config))]
+
+
 @pytest.fixture
-def target(machine: Target) -> Iterator[Target]:
+def target(machine: Target, abi: Abi) -> Iterator[Target]:
     """The target, on which whatever the test starts is ended afterwards."""
     machine.started.clear()
+    machine.abi = abi
     yield machine
+    machine.abi = ABIS[abi.machine]
     for process in machine.started:
         process.close()
     for process in machine.started:

@@ -8,12 +8,21 @@ from typing import Any
 
 import pytest
 
+from .abis import ABIS, narrow_abis
+
 CLIENTS = ["gdb", "gdb18"]
 
 
 def pytest_addoption(parser: pytest.Parser) -> None:
     parser.addoption("--vm", metavar="CPU", help="run in the AArch64 VM, on this QEMU CPU model")
     parser.addoption("--client", choices=CLIENTS, help="use only this gdb")
+    parser.addoption(
+        "--abi", action="append", choices=ABIS, help="build every test's programs for this ABI"
+    )
+
+
+def machine_of(config: pytest.Config) -> str:
+    return "aarch64" if config.getoption("vm") else platform.machine()
 
 
 def pytest_configure() -> None:
@@ -28,6 +37,17 @@ def pytest_configure() -> None:
 
 
 def pytest_generate_tests(metafunc: pytest.Metafunc) -> None:
+    choose_clients(metafunc)
+    machine = machine_of(metafunc.config)
+    if chosen := metafunc.config.getoption("abi"):
+        if any(ABIS[name].machine != machine for name in chosen):
+            raise pytest.UsageError(f"an {machine} machine cannot run all of {chosen}")
+        metafunc.parametrize("abi", chosen, indirect=True)
+    elif metafunc.definition.get_closest_marker("every_abi"):
+        metafunc.parametrize("abi", [machine, *narrow_abis(machine)], indirect=True)
+
+
+def choose_clients(metafunc: pytest.Metafunc) -> None:
     if "client" not in metafunc.fixturenames:
         return
     if marker := metafunc.definition.get_closest_marker("client"):
@@ -43,12 +63,17 @@ def pytest_generate_tests(metafunc: pytest.Metafunc) -> None:
 def pytest_collection_modifyitems(config: pytest.Config, items: list[pytest.Item]) -> None:
     """Leaves out the tests whose `only` marker names something that this target is not."""
     if config.getoption("vm"):
-        facts = {"vm", "aarch64", "root"}
+        facts = {"vm", "root"}
     else:
-        facts = {"host", platform.machine(), *(["root"] if os.geteuid() == 0 else [])}
+        facts = {"host", *(["root"] if os.geteuid() == 0 else [])}
 
     def applies(item: pytest.Item) -> bool:
-        return all(facts.issuperset(marker.args) for marker in item.iter_markers("only"))
+        parameters = item.callspec.params if hasattr(item, "callspec") else {}
+        abi = ABIS[parameters.get("abi", machine_of(config))]
+        if abi.name != abi.machine and "build" not in getattr(item, "fixturenames", []):
+            return False
+        known = facts | abi.facts
+        return all(known.issuperset(marker.args) for marker in item.iter_markers("only"))
 
     config.hook.pytest_deselected(items=[item for item in items if not applies(item)])
     items[:] = filter(applies, items)

@@ -10,6 +10,7 @@ import time
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 
+from .abis import ABIS
 from .cable import Cable
 from .noise import Noise
 from .process import Process
@@ -27,11 +28,16 @@ class Target:
 
     def __init__(self, shared: Path, ferrule: Path) -> None:
         self.shared = shared
-        self.arch = platform.machine()
+        self.abi = ABIS[platform.machine()]
         self.sysroot = Path("/")
         # A copy is safe from a rebuild during the run, and other users can reach it.
         self.ferrule = Path(shutil.copy(ferrule, shared / "ferrule"))
         self.started: list[Process] = []
+
+    @property
+    def arch(self) -> str:
+        """The CPU as the test's programs see it."""
+        return self.abi.arch
 
     def shell(self, script: str) -> list[str]:
         """A command for this machine that runs `script` on the target."""

@@ -1,11 +1,13 @@
 """The AArch64 VM as a target. One boot serves the whole run, and ssh leads into it."""
 
 import contextlib
+import shutil
 import signal
 import socket
 import subprocess
 from pathlib import Path
 
+from .abis import ABIS
 from .cable import Cable
 from .noise import Noise
 from .process import Process
@@ -13,6 +15,7 @@ from .target import Target, quote
 from .transcript import TIMEOUT
 
 SCRIPTS = Path(__file__).parent.parent / "vm"
+ARM_LIBRARIES = Path("/usr/arm-linux-gnueabihf/lib")
 # The first boot also fetches the VM.
 BOOT_TIMEOUT = 900
 # When one command exits, dropbear 2022.83 also closes any channel that has yet to start its own.
@@ -23,6 +26,7 @@ GUEST_SCRIPT = """\
 set -e
 cp ferrule /bin/ferrule
 cp /lib/* sysroot/lib/
+cp -r sysroot/lib/ld-linux-armhf.so.3 sysroot/lib/arm-linux-gnueabihf /lib/
 mkdir /root/.ssh
 cp key.pub /root/.ssh/authorized_keys
 dropbear -R -s
@@ -38,10 +42,13 @@ class Vm(Target):
 
     def __init__(self, shared: Path, ferrule: Path, cpu: str) -> None:
         super().__init__(shared, ferrule)
-        self.arch = "aarch64"
+        self.abi = ABIS["aarch64"]
         self.ferrule = Path("/bin/ferrule")
         self.sysroot = shared / "sysroot"
-        (self.sysroot / "lib").mkdir(parents=True)
+        (self.sysroot / "lib/arm-linux-gnueabihf").mkdir(parents=True)
+        shutil.copy(ARM_LIBRARIES / "ld-linux-armhf.so.3", self.sysroot / "lib")
+        for name in ["libc.so.6", "libm.so.6", "libstdc++.so.6", "libgcc_s.so.1"]:
+            shutil.copy(ARM_LIBRARIES / name, self.sysroot / "lib/arm-linux-gnueabihf")
         mirror = self.sysroot / shared.relative_to("/")
         mirror.parent.mkdir(parents=True)
         mirror.symlink_to(shared)

@@ -16,7 +16,17 @@ X86_64 = [
     ("k3", "avx512bw", 8),
 ]
 AARCH64 = [("x13", "fp", 8), ("v29", "asimd", 16), ("z29", "sve", 64), ("p3", "sve", 8)]
+I386 = [
+    ("edi", "fpu", 4),
+    ("xmm5", "sse2", 16),
+    ("ymm5", "avx", 32),
+    ("zmm5", "avx512f", 64),
+    ("k3", "avx512bw", 8),
+]
+ARM = [("r9", "fp", 4), ("d29", "fp", 8), ("q3", "asimd", 16)]
+REGISTERS = {"x86_64": X86_64, "aarch64": AARCH64, "i386": I386, "arm": ARM}
 BYTES_OF = {"xmm": ".v16_int8", "ymm": ".v32_int8", "zmm": ".v64_int8", "v": ".b.u", "z": ".b.u"}
+BYTES_OF |= {"d": ".u8", "q": ".u8"}
 
 
 def has(target, feature):
@@ -26,8 +36,8 @@ def has(target, feature):
 def run_to_trap(gdb, target):
     gdb("continue", "SIGTRAP")
     # gdb 13 steps over a program's own `brk` only where it has a breakpoint itself.
-    if target.arch == "aarch64":
-        gdb("set $pc += 4")
+    if target.abi.machine == "aarch64":
+        gdb(f"set $pc = (long) $pc + {2 if target.abi.name == 'thumb' else 4}")
 
 
 def exchange(gdb, register, size):
@@ -45,11 +55,15 @@ def exchange(gdb, register, size):
     assert gdb.stub.expect(r"holds (\w*)\.")[1] == loaded[:-1].hex() + "7e"
 
 
+@pytest.mark.every_abi
 @pytest.mark.parametrize("write_packet", ["P", "G"])
 @pytest.mark.parametrize(
     ("register", "feature", "size"),
-    [pytest.param(*row, marks=pytest.mark.only("x86_64")) for row in X86_64]
-    + [pytest.param(*row, marks=pytest.mark.only("aarch64")) for row in AARCH64],
+    [
+        pytest.param(*row, marks=pytest.mark.only(arch))
+        for arch, rows in REGISTERS.items()
+        for row in rows
+    ],
 )
 def test_a_register_is_read_and_written_if_the_cpu_has_it(
     debug, target, register, feature, size, write_packet
@@ -63,7 +77,8 @@ def test_a_register_is_read_and_written_if_the_cpu_has_it(
         assert gdb.value(f"${register}") == "void"
 
 
-@pytest.mark.only("x86_64")
+@pytest.mark.every_abi
+@pytest.mark.only("x86")
 def test_the_x87_stack_is_read_and_written(debug, target):
     gdb = debug("registers", "st0")
     run_to_trap(gdb, target)
@@ -84,6 +99,7 @@ def test_orig_rax_names_the_system_call_and_pkru_is_there_with_the_feature(debug
     assert gdb.number("$orig_rax") == 231
 
 
+@pytest.mark.only("64-bit")
 def test_the_thread_pointer_is_each_threads_own(debug, target):
     register = "$fs_base" if target.arch == "x86_64" else "$tpidr"
     gdb = debug("tls", to="values_set")

@@ -4,8 +4,12 @@
 
 static unsigned char before[256], after[256];
 
-#ifdef __x86_64__
+#if defined __x86_64__ || defined __i386__
 #define TRAP "\n int3 \n"
+#elif defined __thumb__
+#define TRAP "\n udf #1 \n"
+#elif defined __arm__
+#define TRAP "\n udf #16 \n"
 #else
 #define TRAP "\n brk #0 \n"
 #endif
@@ -31,6 +35,20 @@ int main(int argc, char **argv)
     EXERCISE("zmm9", 64, "vmovdqu64 (%0), %%zmm9", "vmovdqu64 %%zmm9, (%1)")
     EXERCISE("zmm29", 64, "vmovdqu64 (%0), %%zmm29", "vmovdqu64 %%zmm29, (%1)")
     EXERCISE("k3", 8, "kmovq (%0), %%k3", "kmovq %%k3, (%1)")
+#elif defined __i386__
+#define SCRATCH "edi"
+    EXERCISE("edi", 4, "mov (%0), %%edi", "mov %%edi, (%1)")
+    EXERCISE("st0", 8, "fildq (%0)", "fistpq (%1)")
+    EXERCISE("xmm5", 16, "movdqu (%0), %%xmm5", "movdqu %%xmm5, (%1)")
+    EXERCISE("ymm5", 32, "vmovdqu (%0), %%ymm5", "vmovdqu %%ymm5, (%1)")
+    EXERCISE("zmm5", 64, "vmovdqu64 (%0), %%zmm5", "vmovdqu64 %%zmm5, (%1)")
+    EXERCISE("k3", 8, "kmovq (%0), %%k3", "kmovq %%k3, (%1)")
+#elif defined __arm__
+#define SCRATCH "r9"
+#define NEON ".fpu neon \n"
+    EXERCISE("r9", 4, "ldr r9, [%0]", "str r9, [%1]")
+    EXERCISE("d29", 8, NEON "vldr d29, [%0]", "vstr d29, [%1]")
+    EXERCISE("q3", 16, NEON "vld1.8 {q3}, [%0]", "vst1.8 {q3}, [%1]")
 #else
 #define SCRATCH "x13"
 #define SVE ".arch_extension sve \n"
