@@ -69,7 +69,7 @@ pub(crate) fn list(capstone: &Capstone, code: &[u8], address: u64) -> Option<Lis
 }
 
 pub(crate) fn range_exits(
-    decode: fn(&[u8], u64) -> Option<Instruction>,
+    decode: impl Fn(&[u8], u64) -> Option<Instruction>,
     code: &[u8],
     start: u64,
 ) -> Option<Vec<u64>> {

@@ -1,6 +1,6 @@
 //! The kinds of machine code. One process can run several: ARM beside Thumb, or i386 in x86-64.
 
-use crate::{Flow, Listing, aarch64, arm, flow, i386, x86_64};
+use crate::{Flow, Instruction, Listing, aarch64, arm, flow, i386, x86_64};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum InstructionSet {
@@ -13,7 +13,7 @@ pub enum InstructionSet {
 use InstructionSet::*;
 
 /// The undefined instructions that the kernel takes for breakpoints.
-const A32_TRAP: &[u8] = &0xe7f0_01f0_u32.to_le_bytes();
+pub(crate) const A32_TRAP: &[u8] = &0xe7f0_01f0_u32.to_le_bytes();
 const SHORT_THUMB_TRAP: &[u8] = &[0x01, 0xde];
 const LONG_THUMB_TRAP: &[u8] = &[0xf0, 0xf7, 0x00, 0xa0];
 
@@ -65,15 +65,20 @@ impl InstructionSet {
         }
     }
 
+    /// Where the first instruction of `code` goes. `None` for ARM and Thumb.
+    pub fn decode(self, code: &[u8], address: u64) -> Option<Instruction> {
+        match self {
+            X86_64 => x86_64::instructions::decode(code, address),
+            I386 => i386::instructions::decode(code, address),
+            A64 => aarch64::instructions::decode(code, address),
+            A32 | Thumb => None,
+        }
+    }
+
     /// The addresses to trap on so that a thread can run `code` at full speed. `None` if it does
     /// not decode, and for ARM and Thumb, where a trap might land on a constant or be skipped.
     pub fn range_exits(self, code: &[u8], start: u64) -> Option<Vec<u64>> {
-        match self {
-            X86_64 => x86_64::instructions::range_exits(code, start),
-            I386 => flow::range_exits(i386::instructions::decode, code, start),
-            A64 => aarch64::instructions::range_exits(code, start),
-            A32 | Thumb => None,
-        }
+        flow::range_exits(|code, address| self.decode(code, address), code, start)
     }
 
     /// When `code` starts with a load-exclusive: the addresses at which its sequence has ended.

@@ -43,15 +43,15 @@ def test_a_missing_program_is_named(ferrule, options):
 
 
 @pytest.mark.only("x86_64")
-def test_a_32_bit_program_is_refused(ferrule, scratch):
+def test_an_x32_program_is_refused_by_name(ferrule, scratch):
     base, code = 0x8048000, b"\xeb\xfe"
     header = b"\x7fELF\1\1\1".ljust(16, b"\0")
-    header += struct.pack("<HHIIIIIHHHHHH", 2, 3, 1, base + 84, 52, 0, 0, 52, 32, 1, 0, 0, 0)
+    header += struct.pack("<HHIIIIIHHHHHH", 2, 62, 1, base + 84, 52, 0, 0, 52, 32, 1, 0, 0, 0)
     segment = struct.pack("<8I", 1, 0, base, base, 86, 86, 5, 4096)
     program = scratch / "old"
     program.write_bytes(header + segment + code)
     program.chmod(0o755)
-    assert "32-bit" in refusal(ferrule(":0", program))
+    assert "it is an x32 program" in refusal(ferrule(":0", program))
 
 
 def test_a_busy_port_is_one_line(ferrule, build):

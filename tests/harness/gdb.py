@@ -83,7 +83,7 @@ class Gdb(Process):
 
     def number(self, expression: str) -> int:
         __tracebackhide__ = True
-        return int(self.value(f"(long) ({expression})"))
+        return int(self.value(f"(long long) ({expression})"))
 
     def run_to(self, location: str) -> str:
         __tracebackhide__ = True

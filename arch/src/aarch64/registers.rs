@@ -140,7 +140,11 @@ impl General {
     }
 
     pub fn syscall_result(&self) -> i64 {
-        if self.is_32_bit() { (self.0.get(0) as i32).into() } else { self.0.get(0) as i64 }
+        if self.is_32_bit() {
+            crate::abi::result_of_32_bit_syscall(self.0.get(0))
+        } else {
+            self.0.get(0) as i64
+        }
     }
 
     fn syscall_number_register(&self) -> usize {

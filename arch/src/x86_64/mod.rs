@@ -29,6 +29,8 @@ pub static ABI: crate::Abi = crate::Abi {
     name: NAME,
     word_size: 8,
     elf_class: crate::abi::ELF_CLASS_64,
+    audit_arch: 0xc000_003e,
+    instruction_sets: &[crate::InstructionSet::X86_64],
     trap: breakpoint::TRAP,
     pc_advance: breakpoint::PC_ADVANCE,
     alignment: breakpoint::ALIGNMENT,
@@ -36,4 +38,9 @@ pub static ABI: crate::Abi = crate::Abi {
     syscall_name: syscalls::name,
     syscall_number: syscalls::number,
     tls_above_thread_pointer: TLS_ABOVE_THREAD_POINTER,
+    thread_pointer: registers::thread_pointer,
+    probe: registers::probe,
 };
+
+/// That of the 32-bit programs which this CPU also runs.
+pub static ABI_32: &crate::Abi = &crate::i386::ABI;

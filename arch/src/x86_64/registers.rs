@@ -142,7 +142,11 @@ impl General {
     }
 
     pub fn syscall_result(&self) -> i64 {
-        if self.is_32_bit() { (self.get(Rax) as i32).into() } else { self.get(Rax) as i64 }
+        if self.is_32_bit() {
+            crate::abi::result_of_32_bit_syscall(self.get(Rax))
+        } else {
+            self.get(Rax) as i64
+        }
     }
 
     /// Sets the thread up to make a system call with the instruction at `at`.

@@ -23,8 +23,11 @@ pub(crate) struct Mapping {
 
 /// `tid` is any live thread of the process.
 pub(crate) fn read_maps(tid: i32) -> io::Result<Vec<Mapping>> {
-    let text = std::fs::read(format!("/proc/{tid}/maps"))?;
-    Ok(text.split(|&byte| byte == b'\n').filter_map(Mapping::parse).collect())
+    Ok(parse_maps(&std::fs::read(format!("/proc/{tid}/maps"))?))
+}
+
+pub(crate) fn parse_maps(text: &[u8]) -> Vec<Mapping> {
+    text.split(|&byte| byte == b'\n').filter_map(Mapping::parse).collect()
 }
 
 impl Mapping {
@@ -67,7 +70,8 @@ impl Mapping {
 
     /// Whether it is code from a file, which the program cannot rewrite as it stands.
     pub(crate) fn is_fixed_code(&self) -> bool {
-        (self.inode != 0 || self.name() == b"[vdso]") && self.permissions.ends_with("-xp")
+        (self.inode != 0 || matches!(self.name(), b"[vdso]" | b"[sigpage]"))
+            && self.permissions.ends_with("-xp")
     }
 }
 

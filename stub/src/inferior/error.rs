@@ -18,8 +18,8 @@ pub(crate) enum Error {
     /// A part's answer to the loop, which then pauses the program and asks again.
     #[error("the program's other threads are running")]
     MustPause,
-    #[error("it is a 32-bit program, and Ferrule debugs only 64-bit ones")]
-    Not64Bit,
+    #[error("it is an x32 program, and Ferrule debugs only x86-64 and i386 ones")]
+    X32,
     #[error("cannot access memory at address {0:#x}")]
     Memory(u64),
     #[error("more than {limit} {what}")]

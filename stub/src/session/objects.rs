@@ -3,6 +3,7 @@
 use std::fmt::Write;
 
 use ferrule_protocol::ThreadPattern;
+use ferrule_protocol::encoding::hex;
 use ferrule_protocol::reply::Reply;
 
 use super::{Failure, Outcome, Session};
@@ -47,14 +48,14 @@ impl Session<'_> {
                 self.stub.engine.fresh_layout(Tid(thread.tid))?.target_xml().into()
             }
             (b"auxv", b"") => self.stub.engine.auxv(self.pid()?)?,
-            (b"exec-file", b"") => self.executable(self.pid()?)?,
+            (b"exec-file", b"") => self.stub.engine.executable(self.pid()?)?,
             (b"exec-file", _) => {
                 let pid = hex_number(annex).and_then(|pid| pid.try_into().ok()).ok_or(BAD_ANNEX)?;
-                self.executable(Pid(pid))?
+                self.stub.engine.executable(Pid(pid))?
             }
             (b"libraries-svr4", _) => self.library_list(annex)?.into(),
             (b"threads", b"") => self.thread_list().into(),
-            (b"siginfo", b"") => self.stub.engine.siginfo(self.tid()?)?.into(),
+            (b"siginfo", b"") => self.stub.engine.program_siginfo(self.tid()?)?.into(),
             (b"symbols", _) => self.symbols_object(annex)?.into(),
             (b"completions", _) => self.completions_object(annex)?.into(),
             // gdb explains an empty table as a wrong name, and an error not at all.
@@ -67,12 +68,6 @@ impl Session<'_> {
         }))
     }
 
-    /// A path by which the client can open any process's executable, traced or not.
-    fn executable(&self, pid: Pid) -> Outcome<Vec<u8>> {
-        let tid = self.stub.engine.live_thread(pid).unwrap_or(pid.leader());
-        host::path_of_executable(tid.0).or_else(|_| Ok(self.stub.engine.executable(pid)?))
-    }
-
     fn thread_list(&mut self) -> String {
         let mut xml = String::from("<threads>");
         for thread in self.matching_threads(ThreadPattern::default()) {
@@ -81,9 +76,10 @@ impl Session<'_> {
             let details = self.stub.engine.summary(Tid(thread.tid));
             details.core.inspect(|core| _ = write!(xml, r#" core="{core}""#));
             details.name.inspect(|name| _ = write!(xml, r#" name="{}""#, escape(name)));
-            details
-                .handle
-                .inspect(|handle| _ = write!(xml, r#" handle="{:016x}""#, handle.swap_bytes()));
+            if let (Some(handle), Ok(abi)) = (details.handle, self.stub.engine.abi(Pid(thread.pid)))
+            {
+                let _ = write!(xml, r#" handle="{}""#, hex(&handle.to_le_bytes()[..abi.word_size]));
+            }
             xml.push_str("/>");
         }
         xml + "</threads>"

@@ -3,6 +3,7 @@
 
 use std::time::Duration;
 
+use ferrule_arch::{General, arm};
 use nix::errno::Errno;
 use nix::libc::{self, c_int, c_uint, c_void};
 use nix::sys::signal::{SigSet, Signal};
@@ -48,17 +49,40 @@ pub(crate) fn restart(tid: i32, how: Restart, signal: c_int) -> nix::Result<()> 
     unsafe { request(how, tid, 0, signal as usize as *mut c_void) }.map(drop)
 }
 
-/// Up to `capacity` bytes of the register set that `note` names.
+/// The requests that get and set a register set in its 64-bit shape, and its size. With
+/// `PTRACE_GETREGSET`, the shape would follow the code that the thread happens to run.
+fn fixed_shape(note: u32) -> Option<(c_uint, c_uint, usize)> {
+    const REQUESTS: [(c_int, (c_uint, c_uint, usize)); 2] =
+        [(libc::NT_PRSTATUS, (12, 13, General::SIZE)), (libc::NT_PRFPREG, (14, 15, 512))];
+    let found = REQUESTS.into_iter().find(|&(known, _)| known as u32 == note);
+    found.filter(|_| cfg!(target_arch = "x86_64")).map(|(_, requests)| requests)
+}
+
+/// Up to `capacity` bytes of the register set that `note` names. The general set comes in its
+/// 64-bit shape for every thread.
 pub(crate) fn register_set(tid: i32, note: u32, capacity: usize) -> nix::Result<Vec<u8>> {
+    if let Some((get, _, size)) = fixed_shape(note) {
+        let mut bytes = vec![0_u8; size];
+        // SAFETY: the buffer has the size of the structure that the request fills.
+        unsafe { request(get, tid, 0, bytes.as_mut_ptr().cast()) }?;
+        bytes.truncate(capacity);
+        return Ok(bytes);
+    }
     let mut bytes = vec![0; capacity];
     let mut vector = libc::iovec { iov_base: bytes.as_mut_ptr().cast(), iov_len: capacity };
     // SAFETY: the kernel writes at most `iov_len` bytes, and then the length that it filled.
     unsafe { request(libc::PTRACE_GETREGSET, tid, note as usize, (&raw mut vector).cast()) }?;
     bytes.truncate(vector.iov_len);
-    Ok(bytes)
+    Ok(if note == General::NOTE { arm::registers::widen(&bytes).unwrap_or(bytes) } else { bytes })
 }
 
 pub(crate) fn set_register_set(tid: i32, note: u32, bytes: &[u8]) -> nix::Result<()> {
+    if let Some((_, set, _)) = fixed_shape(note).filter(|&(.., size)| size == bytes.len()) {
+        // SAFETY: the buffer has the size of the structure, and the kernel only reads it.
+        return unsafe { request(set, tid, 0, bytes.as_ptr().cast_mut().cast()) }.map(drop);
+    }
+    let narrow = (note == General::NOTE).then(|| arm::registers::narrow(bytes)).flatten();
+    let bytes = narrow.as_deref().unwrap_or(bytes);
     let mut vector =
         libc::iovec { iov_base: bytes.as_ptr().cast_mut().cast(), iov_len: bytes.len() };
     // SAFETY: the kernel only reads the buffer, and no more than `iov_len` bytes of it.

@@ -5,8 +5,8 @@ use tracing::debug;
 
 use super::Engine;
 use crate::inferior::fast::{Arrival, Finding};
-use crate::inferior::tracee::{JobControl, Passage, Status, Stop, has_queued_fault};
-use crate::inferior::{Error, Event, Pid, Result, Signal, Tid};
+use crate::inferior::tracee::{JobControl, Passage, SignalInfo, Status, Stop, has_queued_fault};
+use crate::inferior::{Event, Pid, Result, Signal, Tid};
 
 impl Engine {
     /// Records one wait status, and queues the thread to follow its order.
@@ -51,7 +51,24 @@ impl Engine {
     }
 
     pub(super) fn reports_signal(&self, tid: Tid, signal: Signal) -> bool {
-        self.interest.reports(signal, self.agenda.is_ordered_to_step(tid))
+        // A thread that runs to the exits of its range comes back from a handler by itself.
+        self.interest.reports(signal, self.agenda.is_ordered_to_step(tid) && self.single_steps(tid))
+    }
+
+    /// Whether the C library sent the signal for its own ends, as in `pthread_cancel` and `setuid`.
+    /// gdb would stop for those, and so the stub keeps them from it unless the user asks.
+    fn is_internal(&self, tid: Tid, signal: Signal, info: &SignalInfo) -> bool {
+        let image = || self.tracees.pid_of(tid).and_then(|pid| self.image(pid));
+        let is_reserved = match signal.number() {
+            32 | 33 => true,
+            // musl keeps one more, which to glibc's programs is SIGRTMIN.
+            34 => image().is_ok_and(|image| !image.is_glibc_program() && !image.is_go_program()),
+            _ => false,
+        };
+        is_reserved
+            && matches!(info.code(), libc::SI_TKILL | libc::SI_TIMER)
+            && !self.single_steps(tid)
+            && !self.interest.overrides.contains_key(&signal)
     }
 
     fn interrupted(&mut self, tid: Tid, stop_signal: Option<Signal>) -> Result<()> {
@@ -95,12 +112,10 @@ impl Engine {
 
     fn signalled(&mut self, tid: Tid, signal: Signal) -> Result<()> {
         let info = self.tracees.thread_mut(tid)?.note_signal()?;
-        match self.explain(tid, &info) {
-            Ok(true) => return Ok(()),
-            Ok(false) | Err(Error::Not64Bit) => {}
-            Err(error) => return Err(error),
+        if self.explain(tid, &info)? {
+            return Ok(());
         }
-        let reported = self.reports_signal(tid, signal);
+        let reported = self.reports_signal(tid, signal) && !self.is_internal(tid, signal, &info);
         let thread = self.tracees.thread_mut(tid)?;
         match thread.signals().reclaim(signal, Some(info)) {
             true => {}

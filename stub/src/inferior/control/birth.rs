@@ -2,7 +2,6 @@
 
 use std::time::Instant;
 
-use ferrule_arch::native;
 use nix::libc;
 use nix::sys::ptrace::{Options, getevent, setoptions};
 use nix::sys::signal::{SIGKILL, kill};
@@ -38,7 +37,7 @@ impl Engine {
         origin: Origin,
         scribe: Scribe,
     ) -> Result<&mut Thread> {
-        let space = self.add_space(Space::new(Memory::open(tid, &native::ABI, scribe)?));
+        let space = self.add_space(Space::new(Memory::open(tid, scribe)?));
         self.add_process(pid, origin, space, ProcessPoints::default());
         self.agenda.newest = Some(pid);
         self.add_thread(pid, tid, true)
@@ -203,7 +202,10 @@ impl Engine {
         let (tracees, old_space, points) = self.split(pid)?;
         let (old, syscalls) = (tracees.process(pid)?, std::mem::take(&mut points.syscalls));
         let (origin, old_id) = (old.origin(), old.space());
-        let memory = Memory::open(leader, old.abi(), old_space.memory.scribe().successor(pid));
+        let memory = Memory::open(leader, old_space.memory.scribe().successor(pid));
+        if let Err(error @ Error::X32) = &memory {
+            crate::logging::say!("Process {pid} runs on unseen after its exec: {error}");
+        }
         // Without its new memory the thread is still entered, so that it is not left stopped.
         let space = memory.map(|memory| self.add_space(Space::new(memory)));
         let points = ProcessPoints { syscalls, ..Default::default() };

@@ -2,12 +2,12 @@
 
 use std::rc::Rc;
 
-use ferrule_arch::{General, Layout, native};
+use ferrule_arch::{Abi, General, Layout, native, siginfo};
 use nix::libc;
 
 use super::{Engine, Space};
-use crate::host::maps::Mapping;
-use crate::inferior::space::{self, Image, ThreadLocals, tags};
+use crate::host::{self, maps::Mapping};
+use crate::inferior::space::{Image, ThreadLocals, tags};
 use crate::inferior::tracee::{SignalInfo, Stop, TaskStat, fetcher, thread_pointer};
 use crate::inferior::{Error, Event, Library, Pid, Result, Tid};
 use crate::sys::ptrace::SIGINFO_SIZE;
@@ -28,6 +28,10 @@ impl Engine {
         self.tracees.live_thread(pid)
     }
 
+    pub(crate) fn abi(&self, pid: Pid) -> Result<&'static Abi> {
+        Ok(self.tracees.process(pid)?.abi())
+    }
+
     pub(crate) fn is_stopped(&self, tid: Tid) -> bool {
         self.tracees.is_stopped(tid)
     }
@@ -35,7 +39,8 @@ impl Engine {
     pub(crate) fn summary(&mut self, tid: Tid) -> ThreadSummary {
         let (name, core) = TaskStat::of(tid).map(|stat| (stat.name, stat.core)).unzip();
         let loader = self.tracees.pid_of(tid).and_then(|pid| self.loader(pid)).ok();
-        let handle = loader.and_then(|(image, locals)| locals.handle(image, thread_pointer(tid)?));
+        let handle = loader
+            .and_then(|(image, locals)| locals.handle(image, thread_pointer(tid, image.abi())?));
         ThreadSummary { name, core: core.flatten(), handle }
     }
 
@@ -103,11 +108,20 @@ impl Engine {
         Ok(info)
     }
 
-    /// Changes the siginfo that the thread's signal will be delivered with.
+    /// The siginfo in the form that the program itself would get.
+    pub(crate) fn program_siginfo(&self, tid: Tid) -> Result<[u8; SIGINFO_SIZE]> {
+        let (info, abi) = (self.siginfo(tid)?, self.abi(self.tracees.pid_of(tid)?)?);
+        Ok(if abi.is_32_bit() { siginfo::narrow(&info) } else { info })
+    }
+
+    /// Changes the siginfo that the thread's signal will be delivered with, in the program's form.
     pub(crate) fn write_siginfo(&mut self, tid: Tid, offset: usize, bytes: &[u8]) -> Result<()> {
-        let mut info = self.siginfo(tid)?;
+        let mut info = self.program_siginfo(tid)?;
         let place = info.get_mut(offset..).and_then(|rest| rest.get_mut(..bytes.len()));
         place.ok_or(Error::Refused("that is past the end of the siginfo"))?.copy_from_slice(bytes);
+        if self.abi(self.tracees.pid_of(tid)?)?.is_32_bit() {
+            info = siginfo::widen(&info);
+        }
         self.tracees.thread_mut(tid).map(|thread| thread.set_info(Some(SignalInfo(info))))
     }
 
@@ -162,7 +176,7 @@ impl Engine {
         tags::write(self.tracees.stopped_thread(pid)?, address, length, pattern)
     }
 
-    fn image(&self, pid: Pid) -> Result<Image<'_>> {
+    pub(super) fn image(&self, pid: Pid) -> Result<Image<'_>> {
         Ok(Image::new(&self.space(pid)?.memory, self.live_thread(pid)?))
     }
 
@@ -176,12 +190,15 @@ impl Engine {
     }
 
     pub(crate) fn auxv(&self, pid: Pid) -> Result<Vec<u8>> {
-        space::auxv(self.live_thread(pid)?)
+        Ok(self.space(pid)?.memory.identity().auxv().to_vec())
     }
 
     /// The path of any process's executable, traced or not.
     pub(crate) fn executable(&self, pid: Pid) -> Result<Vec<u8>> {
-        space::executable(self.live_thread(pid).unwrap_or(pid.leader()))
+        host::path_of_executable(self.live_thread(pid).unwrap_or(pid.leader()).0).or_else(|error| {
+            let known = self.space(pid).ok().and_then(|space| space.memory.identity().executable());
+            known.map(<[u8]>::to_vec).ok_or(error.into())
+        })
     }
 
     /// Every loaded module, the executable first. It is empty until the loader has run.
@@ -206,7 +223,7 @@ impl Engine {
     pub(crate) fn thread_local(&mut self, tid: Tid, link_map: u64, offset: u64) -> Result<u64> {
         self.general(tid)?;
         let (image, locals) = self.loader(self.tracees.pid_of(tid)?)?;
-        locals.address(image, thread_pointer(tid), link_map, offset)
+        locals.address(image, thread_pointer(tid, image.abi()), link_map, offset)
     }
 
     /// The symbols that only the client can look up, for finding thread-locals.

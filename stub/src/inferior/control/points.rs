@@ -7,27 +7,44 @@ use ferrule_arch::native::debug_registers::DebugRegisters;
 use ferrule_arch::{DebugError, Watch, WatchKind};
 
 use super::{Engine, Space};
+use crate::inferior::fast::NOT_64_BIT;
 use crate::inferior::points::trace::Status;
 use crate::inferior::points::{Mechanism, Site, breakpoint};
 use crate::inferior::tracee::{Thread, fetcher};
 use crate::inferior::{Error, Pid, Result, SyscallFilter, Trigger};
 
 impl Engine {
-    /// Sets a breakpoint, or replaces the trigger of the one that is there.
+    /// Sets a breakpoint, or replaces the trigger of the one that is there. `kind` is the client's,
+    /// and tells ARM from Thumb.
     pub(crate) fn insert_breakpoint(
         &mut self,
         pid: Pid,
         address: u64,
+        kind: usize,
         trigger: Trigger,
     ) -> Result<()> {
-        let trigger = Rc::new(trigger);
-        self.edit_site(pid, address, |site| site.client = Some(trigger.clone()))
+        let (trigger, set) = (Rc::new(trigger), self.abi(pid)?.instruction_set_of_kind(kind));
+        let edit =
+            |site: &mut Site| (site.client, site.instruction_set) = (Some(trigger.clone()), set);
+        match self.edit_site(pid, address, edit) {
+            // The kernel lets no debugger write to a shared mapping, such as a JIT's view of its code.
+            Err(Error::Memory(_)) if self.image(pid)?.is_code(address)? => {
+                self.insert_with_priority(pid, breakpoint(address))?;
+                let hardware = &mut self.split(pid)?.2.hardware;
+                hardware.set_trigger(address, trigger);
+                hardware.note_stand_in(address);
+                Ok(())
+            }
+            outcome => outcome,
+        }
     }
 
     pub(crate) fn remove_breakpoint(&mut self, pid: Pid, address: u64) -> Result<()> {
+        if self.points(pid)?.hardware.stands_in(address) {
+            return self.remove_hardware_breakpoint(pid, address);
+        }
         let Space { memory, sites, .. } = self.space(pid)?;
-        let unmapped = sites.get(address).is_some()
-            && memory.read_exact(address, memory.abi().trap.len()).is_err();
+        let unmapped = sites.get(address).is_some() && memory.read_exact(address, 1).is_err();
         self.edit_site(pid, address, |site| site.client = None)?;
         if unmapped { Err(Error::Memory(address)) } else { Ok(()) }
     }
@@ -61,7 +78,7 @@ impl Engine {
         trigger: Trigger,
     ) -> Result<()> {
         self.insert_with_priority(pid, breakpoint(address))?;
-        self.split(pid).map(|(.., points)| points.hardware.set_trigger(address, trigger))
+        self.split(pid).map(|(.., points)| points.hardware.set_trigger(address, Rc::new(trigger)))
     }
 
     pub(crate) fn remove_hardware_breakpoint(&mut self, pid: Pid, address: u64) -> Result<()> {
@@ -106,6 +123,11 @@ impl Engine {
     }
 
     fn insert_in_pages(&mut self, pid: Pid, watch: Watch) -> Result<()> {
+        if self.abi(pid)?.is_32_bit() {
+            return Err(Error::Refused(
+                "too few debug registers are free, and a 32-bit program's pages cannot be watched",
+            ));
+        }
         // Threads that are in a system call are stopped too: it may be about to write here.
         self.halt(&self.tracees.sharers(pid).map(Thread::tid).collect::<Vec<_>>());
         let Space { memory, fast, .. } = self.space_mut(pid)?;
@@ -147,8 +169,17 @@ impl Engine {
             .within(addresses.clone())
             .filter(|(_, site)| site.client.is_some() || !site.tracepoints.is_empty())
             .map(|(address, site)| fast.conditions.mechanism(address, site, self.tuning));
-        let hardware = self.points(pid)?.hardware.watches();
-        let hardware = hardware.map(|watch| Mechanism::of_watch(watch, "debug register", None));
+        let is_32_bit = self.abi(pid)?.is_32_bit();
+        let sites = sites.map(|mechanism| match mechanism.reason {
+            Some(_) if is_32_bit => Mechanism { reason: Some(NOT_64_BIT.into()), ..mechanism },
+            _ => mechanism,
+        });
+        let registers = &self.points(pid)?.hardware;
+        let hardware = registers.watches().map(|watch| {
+            let stands_in = watch.kind == WatchKind::Execute && registers.stands_in(watch.address);
+            let reason = stands_in.then(|| "this code cannot be written".into());
+            Mechanism::of_watch(watch, "debug register", reason)
+        });
         let watches = hardware.chain(fast.pages.mechanisms());
         Ok(sites.chain(watches.filter(|it| addresses.contains(&it.address))).collect())
     }

@@ -2,7 +2,8 @@
 
 use std::time::Instant;
 
-use ferrule_arch::native::instructions::{atomic_sequence_exits, atomic_sequence_start};
+use ferrule_arch::InstructionSet;
+use ferrule_arch::native::instructions::atomic_sequence_start;
 
 use super::{Engine, Space};
 use crate::inferior::fast::Arrival;
@@ -43,8 +44,19 @@ impl Engine {
             let waits = signal_first && !self.records_hits(pid, pc);
             return if waits { Ok(true) } else { self.step_over(tid, pc) };
         }
-        if signal_first || !single_steps || !self.space(pid)?.memory.is_patched(pc) {
+        if signal_first || !single_steps {
             return Ok(true);
+        }
+        let (memory, set) = (&self.space(pid)?.memory, general.instruction_set());
+        if !memory.is_patched(pc) {
+            // gdb gets through an atomic sequence by itself only in 64-bit code.
+            let is_arm = matches!(set, InstructionSet::A32 | InstructionSet::Thumb);
+            let is_atomic = is_arm && atomic_sequence_around(memory, set, pc).is_some();
+            return if is_atomic {
+                self.step_instruction(tid, u64::MAX, Handlers::Wait).map(|()| false)
+            } else {
+                Ok(true)
+            };
         }
         // No need to execute the trap, and a jump to a detour must not be stepped into.
         self.agenda.enqueue(tid);
@@ -122,7 +134,7 @@ impl Engine {
         let (tracees, Space { memory, .. }, points) = self.split(pid)?;
         let thread = tracees.thread_mut(tid)?;
         points.hardware.install(thread, Some(pc), memory.scribe())?;
-        let sequence = atomic_sequence_around(memory, pc);
+        let sequence = atomic_sequence_around(memory, thread.general()?.instruction_set(), pc);
         let (Some(start), false) = (sequence, faces_syscall(thread, memory)?) else {
             return self.lend(tid, |loan| loan.step(handlers));
         };
@@ -148,10 +160,13 @@ impl Engine {
     fn run_atomic_sequence(&mut self, tid: Tid, start: u64) -> Result<()> {
         let pid = self.tracees.pid_of(tid)?;
         self.pause(pid);
+        let set = self.general(tid)?.instruction_set();
         let memory = &mut self.space_mut(pid)?.memory;
         let code = memory.read_some(start, SEQUENCE_BYTES);
-        let exits = atomic_sequence_exits(&code, start).unwrap_or_default();
-        let placed = exits.iter().try_for_each(|&exit| memory.patch(exit, memory.abi().trap));
+        let exits = set.atomic_sequence_exits(&code, start).unwrap_or_default();
+        let placed = exits
+            .iter()
+            .try_for_each(|&exit| memory.patch(exit, set.trap(&memory.read_some(exit, 2))));
         let ran = placed.and_then(|()| self.lend(tid, |loan| loan.run_to_trap()));
         let Space { memory, sites, .. } = self.space_mut(pid)?;
         for &exit in &exits {
@@ -162,10 +177,13 @@ impl Engine {
     }
 }
 
-fn atomic_sequence_around(memory: &Memory, pc: u64) -> Option<u64> {
+fn atomic_sequence_around(memory: &Memory, set: InstructionSet, pc: u64) -> Option<u64> {
     let ahead = memory.read_some(pc, SEQUENCE_BYTES);
-    if atomic_sequence_exits(&ahead, pc).is_some() {
+    if set.atomic_sequence_exits(&ahead, pc).is_some() {
         return Some(pc);
+    }
+    if set != InstructionSet::A64 {
+        return None;
     }
     let behind = memory.read_exact(pc.wrapping_sub(SEQUENCE_BYTES as u64), SEQUENCE_BYTES);
     atomic_sequence_start(&behind.unwrap_or_default(), &ahead, pc)

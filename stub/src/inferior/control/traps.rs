@@ -58,13 +58,14 @@ impl Engine {
 
     /// The thread executed a trap instruction.
     fn trapped(&mut self, tid: Tid) -> Result<bool> {
-        let pc = self.pc(tid)?;
+        let general = self.general(tid)?;
         let memory = &self.space(self.tracees.pid_of(tid)?)?.memory;
-        let address = pc.wrapping_sub(memory.abi().pc_advance);
+        let address = general.pc().wrapping_sub(memory.abi().pc_advance);
         if memory.is_patched(address) || memory.was_patched(address) {
             self.set_pc(tid, address)?;
             self.reached(tid, address)?;
-        } else if memory.holds(address, memory.abi().trap) && self.reports_signal(tid, Signal::TRAP)
+        } else if general.instruction_set().starts_with_trap(&memory.read_some(address, 4))
+            && self.reports_signal(tid, Signal::TRAP)
         {
             self.agenda.raise(tid, Event::ForeignTrap)?;
         } else {

@@ -5,6 +5,7 @@
 //! raise an event: it returns a [`Gait`] or a [`Finding`], and the loop acts on that.
 
 mod conditions;
+mod headway;
 mod pages;
 mod ranges;
 
@@ -12,6 +13,7 @@ use std::ops::Range;
 
 use conditions::Conditions;
 use ferrule_arch::Watch;
+use headway::Headway;
 use pages::PageWatch;
 use ranges::RangeRuns;
 
@@ -19,6 +21,8 @@ use super::points::{Site, Sites};
 use super::space::{Image, Memory};
 use super::tracee::{Crew, Pause, SignalInfo};
 use super::{Order, Result, Tid};
+
+pub(crate) const NOT_64_BIT: &str = "conditions are compiled only into 64-bit code";
 
 /// Which of the fast mechanisms may be used.
 #[derive(Clone, Copy, Debug)]
@@ -163,18 +167,25 @@ pub(crate) struct FastPaths {
     pub(crate) conditions: Conditions,
     pub(crate) ranges: RangeRuns,
     pub(crate) pages: PageWatch,
+    headway: Headway,
 }
 
 impl FastPaths {
     /// Conditions come first, so that the others never see a thread inside a detour.
     pub(crate) fn each(&mut self) -> impl Iterator<Item = &mut dyn FastPath> {
-        [&mut self.conditions as &mut dyn FastPath, &mut self.ranges, &mut self.pages].into_iter()
+        [
+            &mut self.conditions as &mut dyn FastPath,
+            &mut self.ranges,
+            &mut self.pages,
+            &mut self.headway,
+        ]
+        .into_iter()
     }
 
     /// Those of a forked child.
     pub(crate) fn fork(&self) -> Self {
         let (conditions, pages) = (self.conditions.fork(), self.pages.fork());
-        Self { conditions, ranges: RangeRuns::default(), pages }
+        Self { conditions, pages, ..Self::default() }
     }
 }
 

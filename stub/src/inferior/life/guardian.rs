@@ -9,7 +9,6 @@ use std::os::fd::AsFd;
 use std::os::unix::process::CommandExt;
 use std::process::{Command, Stdio};
 
-use ferrule_arch::native;
 use nix::libc;
 use nix::sys::inotify::{AddWatchFlags, InitFlags, Inotify};
 use nix::sys::memfd::{MFdFlags, memfd_create};
@@ -104,7 +103,7 @@ pub(crate) fn await_patients() -> Result<BTreeMap<Pid, Vec<Change>>> {
 /// Does what needs no ptrace, while the threads that the stub had stopped are still stopped.
 /// Says whether it had to stop the process for more.
 fn first_aid(pid: Pid, changes: &[Change]) -> bool {
-    let open = |tid| Memory::open(tid, &native::ABI, Scribe::default()).ok();
+    let open = |tid| Memory::open(tid, Scribe::default()).ok();
     let memory = open(pid.leader()).or_else(|| tasks(pid).into_iter().find_map(open));
     let mut needs_ptrace = false;
     for change in changes {

@@ -11,6 +11,7 @@ use nix::sys::ptrace::{Options, seize};
 use nix::unistd::{AccessFlags, access};
 
 use super::shell;
+use crate::inferior::space::refuse_x32;
 use crate::inferior::tracee::{Reaper, Status};
 use crate::inferior::{Error, Exit, Pid, Tid};
 use crate::sys::pending::is_termination_pending;
@@ -183,6 +184,7 @@ fn run_to_exec(
     let located = launch.locate(program, directory.as_deref());
     let located =
         if launch.wrapper.is_empty() { located? } else { located.unwrap_or(program.into()) };
+    refuse_x32(&located)?;
     let (words, mut execs) = launch.command(located);
     let variables = launch
         .environment

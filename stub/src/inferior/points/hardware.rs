@@ -1,7 +1,7 @@
 //! Hardware breakpoints and watchpoints. They belong to a process, and are copied to each of its
 //! threads as it is resumed.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::rc::Rc;
 
 use ferrule_arch::native::debug_registers::DebugRegisters;
@@ -22,6 +22,8 @@ pub(crate) struct Hardware {
     wanted: Option<DebugRegisters>,
     /// The conditions and commands of the breakpoints, by address.
     triggers: BTreeMap<u64, Rc<Trigger>>,
+    /// The breakpoints that were asked for as traps, in code that cannot be written.
+    stand_ins: BTreeSet<u64>,
 }
 
 impl Hardware {
@@ -33,8 +35,16 @@ impl Hardware {
         self.triggers.get(&address)
     }
 
-    pub(crate) fn set_trigger(&mut self, address: u64, trigger: Trigger) {
-        self.triggers.insert(address, Rc::new(trigger));
+    pub(crate) fn set_trigger(&mut self, address: u64, trigger: Rc<Trigger>) {
+        self.triggers.insert(address, trigger);
+    }
+
+    pub(crate) fn note_stand_in(&mut self, address: u64) {
+        self.stand_ins.insert(address);
+    }
+
+    pub(crate) fn stands_in(&self, address: u64) -> bool {
+        self.stand_ins.contains(&address)
     }
 
     /// Adds a watch, and tries it on a stopped thread: only the kernel knows whether it takes the
@@ -60,12 +70,14 @@ impl Hardware {
     pub(crate) fn remove(&mut self, watch: Watch) -> bool {
         if watch.kind == WatchKind::Execute {
             self.triggers.remove(&watch.address);
+            self.stand_ins.remove(&watch.address);
         }
         self.wanted.as_mut().is_some_and(|wanted| wanted.remove(watch))
     }
 
     pub(crate) fn clear(&mut self) {
         self.triggers.clear();
+        self.stand_ins.clear();
         self.wanted.iter_mut().for_each(DebugRegisters::clear);
     }
 

@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::ops::RangeBounds;
 use std::rc::Rc;
 
-use ferrule_arch::Jump;
+use ferrule_arch::{InstructionSet, Jump};
 use ferrule_protocol::agent::Program;
 
 use crate::inferior::space::Memory;
@@ -32,6 +32,8 @@ pub(crate) struct Site {
     pub(crate) tracepoints: BTreeMap<usize, Option<Program>>,
     /// Threads that the stub itself waits for here, such as at the end of a range step.
     pub(crate) awaited: BTreeSet<Tid>,
+    /// That of the code here, if a client has said.
+    pub(crate) instruction_set: Option<InstructionSet>,
     /// The jump to a compiled condition that stands in place of the trap.
     jump: Option<Jump>,
 }
@@ -39,6 +41,20 @@ pub(crate) struct Site {
 impl Site {
     fn is_wanted(&self) -> bool {
         self.client.is_some() || !self.tracepoints.is_empty() || !self.awaited.is_empty()
+    }
+
+    /// The trap that suits the instruction at `address`.
+    fn trap(&self, memory: &Memory, address: u64) -> Result<&'static [u8]> {
+        let set = match (self.instruction_set, memory.abi().instruction_sets) {
+            (Some(set), _) | (None, &[set]) => set,
+            _ => return Err(Error::Refused("nothing says whether that code is ARM or Thumb")),
+        };
+        if !address.is_multiple_of(set.alignment()) {
+            return Err(Error::Refused("no instruction can start at that address"));
+        }
+        let code =
+            if set == InstructionSet::Thumb { memory.read_some(address, 2) } else { Vec::new() };
+        Ok(set.trap(&code))
     }
 
     pub(crate) fn jumps(&self) -> bool {
@@ -102,14 +118,13 @@ impl Sites {
             self.removals += 1;
             return Ok(());
         }
-        if !address.is_multiple_of(abi.alignment) {
-            return Err(Error::Refused("no instruction can start at that address"));
-        }
+        // A site that is patched keeps its trap, and must not be lost to a failure here.
+        let trap = (!patched).then(|| site.trap(memory, address)).transpose()?;
         if self.len() >= MAX_SITES {
             return Err(Error::Limit { what: "breakpoints", limit: MAX_SITES });
         }
-        if !patched {
-            memory.patch(address, abi.trap)?;
+        if let Some(trap) = trap {
+            memory.patch(address, trap)?;
         }
         self.by_address.insert(address, site);
         Ok(())
@@ -128,7 +143,10 @@ impl Sites {
     /// Puts back the patch of a site after it was lifted.
     pub(crate) fn repatch(&self, memory: &mut Memory, address: u64) -> Result<()> {
         let Some(site) = self.get(address) else { return Ok(()) };
-        memory.patch(address, site.jump.as_ref().map_or(memory.abi().trap, |jump| &jump.bytes))
+        match &site.jump {
+            Some(jump) => memory.patch(address, &jump.bytes),
+            None => memory.patch(address, site.trap(memory, address)?),
+        }
     }
 
     /// Replaces a site's trap with a jump, if no other site is in the way.
@@ -186,8 +204,12 @@ impl Sites {
         for (&address, site) in &self.by_address {
             if site.client.is_some() && copy.is_patched(address) {
                 // A jump may lead to a detour that was written after the memory was copied.
-                copy.patch(address, copy.abi().trap)?;
-                let inherited = Site { client: site.client.clone(), ..Site::default() };
+                copy.patch(address, site.trap(copy, address)?)?;
+                let inherited = Site {
+                    client: site.client.clone(),
+                    instruction_set: site.instruction_set,
+                    ..Site::default()
+                };
                 sites.by_address.insert(address, inherited);
             } else {
                 copy.unpatch(address);

@@ -1,12 +1,10 @@
 //! The program that is loaded in an address space, as /proc describes it.
 
-use std::os::unix::ffi::OsStringExt;
-
 use ferrule_arch::{Abi, native};
-use nix::libc::c_ulong;
+use nix::libc::{PROT_EXEC, c_ulong};
 
 use super::Memory;
-use crate::host::maps::{Mapping, read_maps};
+use crate::host::maps::Mapping;
 use crate::inferior::{Result, Tid};
 
 /// A view for reading a loaded program.
@@ -22,8 +20,12 @@ impl<'a> Image<'a> {
         Self { memory, tid }
     }
 
+    pub(crate) fn abi(&self) -> &'static Abi {
+        self.memory.abi()
+    }
+
     pub(crate) fn mappings(&self) -> Result<Vec<Mapping>> {
-        Ok(read_maps(self.tid.0)?)
+        self.memory.identity().mappings(self.tid)
     }
 
     /// Whether the address lies in code that the program cannot rewrite.
@@ -31,8 +33,12 @@ impl<'a> Image<'a> {
         Ok(self.mappings()?.iter().any(|map| map.is_fixed_code() && map.range.contains(&address)))
     }
 
+    pub(crate) fn is_code(&self, address: u64) -> Result<bool> {
+        Ok(self.mappings()?.iter().any(|map| map.allows(PROT_EXEC) && map.range.contains(&address)))
+    }
+
     pub(crate) fn auxv_value(&self, key: c_ulong) -> u64 {
-        auxv_value(&auxv(self.tid).unwrap_or_default(), self.memory.abi(), key)
+        auxv_value(self.memory.identity().auxv(), self.memory.abi(), key)
     }
 }
 
@@ -40,22 +46,19 @@ pub(crate) fn auxv(tid: Tid) -> Result<Vec<u8>> {
     Ok(std::fs::read(tid.proc("auxv"))?)
 }
 
+pub(super) fn little_endian(word: &[u8]) -> u64 {
+    word.iter().rfold(0, |value, &byte| value << 8 | u64::from(byte))
+}
+
 /// One entry of an auxiliary vector, or 0.
 pub(crate) fn auxv_value(auxv: &[u8], abi: &Abi, key: c_ulong) -> u64 {
-    let word = |bytes: &[u8]| bytes.iter().rfold(0, |word, &byte| word << 8 | u64::from(byte));
     let mut entries = auxv.chunks_exact(2 * abi.word_size).map(|pair| pair.split_at(abi.word_size));
-    entries.find(|(found, _)| word(found) == key).map_or(0, |(_, value)| word(value))
+    entries
+        .find(|(found, _)| little_endian(found) == key)
+        .map_or(0, |(_, value)| little_endian(value))
 }
 
 /// One entry of the stub's own auxiliary vector, or 0.
 pub(crate) fn own_auxv_value(key: c_ulong) -> u64 {
     auxv_value(&std::fs::read("/proc/self/auxv").unwrap_or_default(), &native::ABI, key)
-}
-
-/// The path of any thread's executable, traced or not.
-pub(crate) fn executable(tid: Tid) -> Result<Vec<u8>> {
-    let link = tid.proc("exe");
-    let path = std::fs::read_link(&link)?.into_os_string().into_vec();
-    // Once the file is deleted or replaced, the link is the only way left to open it.
-    Ok(if path.ends_with(b" (deleted)") { link.into_os_string().into_vec() } else { path })
 }

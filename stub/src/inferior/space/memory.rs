@@ -7,9 +7,9 @@ use std::os::unix::fs::FileExt;
 use ferrule_arch::Abi;
 use ferrule_arch::native::{self, instructions::MAX_LENGTH};
 
+use super::identity::Identity;
 use super::journal::{Change, Scribe};
 use super::pages::overlap;
-use crate::host::maps::read_maps;
 use crate::inferior::{Error, Pid, Result, Tid};
 
 #[derive(Clone, Debug)]
@@ -42,13 +42,13 @@ pub(crate) struct Memory {
     /// While there is any, the patches are on record but not in memory.
     lifts: Vec<Lift>,
     scribe: Scribe,
-    abi: &'static Abi,
+    identity: Identity,
     /// Where a system-call instruction was last found.
     syscall_instruction: Option<u64>,
 }
 
 impl Memory {
-    pub(crate) fn open(tid: Tid, abi: &'static Abi, scribe: Scribe) -> Result<Self> {
+    pub(crate) fn open(tid: Tid, scribe: Scribe) -> Result<Self> {
         let file = File::options().read(true).write(true).open(tid.proc("mem"))?;
         Ok(Self {
             file,
@@ -56,13 +56,17 @@ impl Memory {
             retired: HashMap::new(),
             lifts: Vec::new(),
             scribe,
-            abi,
+            identity: Identity::of(tid)?,
             syscall_instruction: None,
         })
     }
 
     pub(crate) fn abi(&self) -> &'static Abi {
-        self.abi
+        self.identity.abi
+    }
+
+    pub(crate) fn identity(&self) -> &Identity {
+        &self.identity
     }
 
     /// Where to record changes for the guardian.
@@ -72,7 +76,7 @@ impl Memory {
 
     /// The memory of a forked child, with the patches that it really inherited.
     pub(crate) fn fork(&self, child: Tid) -> Result<Self> {
-        let mut copy = Self::open(child, self.abi, self.scribe.successor(Pid(child.0)))?;
+        let mut copy = Self::open(child, self.scribe.successor(Pid(child.0)))?;
         for (&address, patch) in &self.retired {
             if copy.holds(address, &patch.written) {
                 copy.write_raw(address, &patch.original)?;
@@ -133,7 +137,7 @@ impl Memory {
 
     pub(crate) fn word(&self, address: u64) -> Result<u64> {
         let mut bytes = [0; 8];
-        let size = self.abi.word_size;
+        let size = self.abi().word_size;
         let whole = self.read(address, &mut bytes[..size]) == size;
         whole.then(|| u64::from_le_bytes(bytes)).ok_or(Error::Memory(address))
     }
@@ -141,13 +145,13 @@ impl Memory {
     /// Finds a system-call instruction to borrow, so that no code need be changed.
     pub(crate) fn syscall_instruction(&mut self, tid: Tid) -> Result<u64> {
         const CHUNK: usize = 1 << 16;
-        let Abi { syscall, alignment, .. } = *self.abi;
+        let Abi { syscall, alignment, .. } = *self.abi();
         if let Some(known) = self.syscall_instruction.filter(|&at| self.holds(at, syscall)) {
             return Ok(known);
         }
-        let mut mappings = read_maps(tid.0)?;
+        let mut mappings = self.identity.mappings(tid)?;
         mappings.retain(|mapping| mapping.is_fixed_code());
-        mappings.sort_by_key(|mapping| mapping.name() != b"[vdso]");
+        mappings.sort_by_key(|mapping| mapping.inode != 0);
         let mut code = vec![0; CHUNK];
         self.syscall_instruction = mappings.iter().find_map(|mapping| {
             mapping.range.clone().step_by(CHUNK).find_map(|start| {
@@ -221,7 +225,7 @@ impl Memory {
 
     /// Whether a trap at `address` can only have come from a patch that has since been removed.
     pub(crate) fn was_patched(&self, address: u64) -> bool {
-        self.retired.contains_key(&address) && !self.holds(address, self.abi.trap)
+        self.retired.contains_key(&address) && !self.holds(address, self.abi().trap)
     }
 
     /// Takes every patch out of memory, or puts them all back.

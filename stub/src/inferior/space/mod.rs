@@ -1,5 +1,6 @@
 //! An address space: its memory, the ledger of what the stub changed in it, and the loader's tables.
 
+mod identity;
 mod image;
 mod journal;
 mod loader;
@@ -7,7 +8,8 @@ mod memory;
 mod pages;
 pub(crate) mod tags;
 
-pub(crate) use image::{Image, auxv, auxv_value, executable, own_auxv_value};
+pub(crate) use identity::refuse_x32;
+pub(crate) use image::{Image, auxv, auxv_value, own_auxv_value};
 pub(crate) use journal::{Change, Journal, Scribe};
 pub(crate) use loader::{Library, ThreadLocals};
 pub(crate) use memory::{Lift, Memory};

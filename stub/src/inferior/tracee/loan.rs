@@ -61,7 +61,7 @@ impl<'a> Loan<'a> {
         seccomp::check(tid, self.origin)?;
         let at = self.memory.syscall_instruction(tid)?;
         let mut general = self.save()?;
-        general.prepare_syscall(at, number, arguments);
+        abi.prepare_syscall(&mut general, at, number, arguments);
         self.thread.registers()?.set_general(&general)?;
         match self.step_call(at + abi.syscall.len() as u64)? {
             errno @ -4095..0 => Err(Error::System(Errno::from_raw(-errno as i32))),
@@ -218,6 +218,7 @@ impl Drop for Loan<'_> {
 
 /// Whether the next thing that the thread executes is a system call.
 pub(crate) fn faces_syscall(thread: &mut Thread, memory: &Memory) -> Result<bool> {
-    let (general, syscall) = (thread.general()?, memory.abi().syscall);
-    Ok(general.restarts_syscall() || memory.read_some(general.pc(), syscall.len()) == syscall)
+    let general = thread.general()?;
+    let code = || memory.read_some(general.pc(), 4);
+    Ok(general.restarts_syscall() || general.instruction_set().starts_with_syscall(&code()))
 }

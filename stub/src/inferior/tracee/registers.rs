@@ -3,7 +3,7 @@
 use std::collections::hash_map::{Entry, HashMap};
 
 use ferrule_arch::native::debug_registers::DebugRegisters;
-use ferrule_arch::{DebugWrite, General, Layout, RegisterError};
+use ferrule_arch::{Abi, DebugWrite, General, Layout, RegisterError};
 use nix::sys::ptrace::write_user;
 
 use crate::inferior::{Error, Result, Tid};
@@ -20,8 +20,8 @@ pub(crate) fn fetcher(tid: Tid) -> impl FnMut(u32, usize) -> Option<Vec<u8>> {
 }
 
 /// Where a stopped thread finds its thread-local storage, once it has any.
-pub(crate) fn thread_pointer(tid: Tid) -> Option<u64> {
-    ferrule_arch::native::registers::thread_pointer(&mut fetcher(tid)).filter(|&at| at != 0)
+pub(crate) fn thread_pointer(tid: Tid, abi: &Abi) -> Option<u64> {
+    (abi.thread_pointer)(&mut fetcher(tid)).filter(|&at| at != 0)
 }
 
 /// Takes a stopped thread's debug registers from `installed`, which may be unknown, to `wanted`.
@@ -53,7 +53,8 @@ impl Registers {
     }
 
     pub(crate) fn general(&mut self) -> Result<General> {
-        General::from_bytes(self.set(General::NOTE, General::SIZE)?).ok_or(Error::Not64Bit)
+        General::from_bytes(self.set(General::NOTE, General::SIZE)?)
+            .ok_or(Error::Register(RegisterError::WrongSize))
     }
 
     pub(crate) fn set_general(&mut self, general: &General) -> Result<()> {

@@ -3,7 +3,6 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::rc::Rc;
 
-use ferrule_arch::native::registers;
 use ferrule_arch::{Abi, Layout};
 use nix::libc;
 
@@ -204,7 +203,7 @@ impl Tracees {
         let process = self.process_mut(self.pid_of(tid)?)?;
         let [hwcap, hwcap2] =
             [libc::AT_HWCAP, libc::AT_HWCAP2].map(|key| space::auxv_value(&auxv, process.abi, key));
-        let layout = registers::probe(hwcap, hwcap2, &mut fetcher(tid));
+        let layout = (process.abi.probe)(hwcap, hwcap2, &mut fetcher(tid));
         Ok(process.layout.insert(Rc::new(layout)).clone())
     }
 

@@ -172,9 +172,9 @@ impl Breakpoints for Adapter<'_, '_> {
 }
 
 impl SwBreakpoint for Adapter<'_, '_> {
-    fn add_sw_breakpoint(&mut self, address: u64, _kind: usize) -> TargetResult<bool, Self> {
+    fn add_sw_breakpoint(&mut self, address: u64, kind: usize) -> TargetResult<bool, Self> {
         let tail = std::mem::take(&mut self.tail);
-        self.change(|engine, pid| engine.insert_breakpoint(pid, address, trigger(tail)?))
+        self.change(|engine, pid| engine.insert_breakpoint(pid, address, kind, trigger(tail)?))
     }
 
     fn remove_sw_breakpoint(&mut self, address: u64, _kind: usize) -> TargetResult<bool, Self> {

@@ -6,8 +6,8 @@ mod memory;
 mod registers;
 mod stops;
 
-use ferrule_arch::native::NAME;
 use ferrule_arch::native::breakpoint::WATCH_STOPS_BEFORE_ACCESS;
+use ferrule_arch::{Abi, native};
 use ferrule_protocol::encoding::hex;
 use ferrule_protocol::reply::{ErrorStyle, Reply};
 use ferrule_protocol::request::{Backend, Control, Data, Lldb, Motion, Request, Threads};
@@ -53,6 +53,11 @@ impl Session<'_> {
         }
     }
 
+    /// lldb reads the registers by what it is told of the machine, so that is the program's ABI.
+    fn described_abi(&self) -> &'static Abi {
+        self.pid().ok().and_then(|pid| self.stub.engine.abi(pid).ok()).unwrap_or(&native::ABI)
+    }
+
     pub(super) fn route_lldb(&mut self, body: &[u8]) -> Outcome<Option<Reply>> {
         let (body, Some(thread)) = Lldb::split_thread(body)? else { return self.serve_lldb(body) };
         let thread = self.find_thread(thread).ok_or(Failure::NoThread)?;
@@ -78,7 +83,10 @@ impl Session<'_> {
             Lldb::Host => {
                 // Where the CPU stops before the access, lldb has to step over it.
                 let when = if WATCH_STOPS_BEFORE_ACCESS { "before" } else { "after" };
-                Reply::text(format!("{}watchpoint_exceptions_received:{when};", machine()))
+                Reply::text(format!(
+                    "{}watchpoint_exceptions_received:{when};",
+                    machine(self.described_abi())
+                ))
             }
             // lldb 14 steps over a watched access only if this is answered too.
             Lldb::WatchpointSlots => {
@@ -86,7 +94,9 @@ impl Session<'_> {
             }
             Lldb::Allocate { length, permissions } => self.allocate(length, permissions)?,
             Lldb::Free(address) => self.free(address)?,
-            Lldb::Process => Reply::text(format!("pid:{:x};{}", self.pid()?.0, machine())),
+            Lldb::Process => {
+                Reply::text(format!("pid:{:x};{}", self.pid()?.0, machine(self.described_abi())))
+            }
             Lldb::Region(Some(address)) => self.region(address)?,
             Lldb::AllStops => self.all_stops()?,
             Lldb::StopOf(thread) => {
@@ -141,8 +151,8 @@ impl Session<'_> {
     }
 }
 
-fn machine() -> String {
+fn machine(abi: &Abi) -> String {
     // Naming a vendor or a C library would keep lldb from seeing that this may be its own machine.
-    let triple = hex(format!("{NAME}--linux").as_bytes());
-    format!("triple:{triple};ostype:linux;endian:little;ptrsize:8;")
+    let triple = hex(format!("{}--linux", abi.name).as_bytes());
+    format!("triple:{triple};ostype:linux;endian:little;ptrsize:{};", abi.word_size)
 }

@@ -48,11 +48,14 @@ impl Session<'_> {
         let reply = write(self)?;
         let engine = &mut self.stub.engine;
         let layout = engine.layout(tid)?;
-        let call = layout.registers().iter().position(|register| register.name == "orig_rax");
+        let call = layout
+            .registers()
+            .iter()
+            .position(|register| matches!(&*register.name, "orig_rax" | "orig_eax"));
         if let Some(call) = call
             && engine.pc(tid)? != before
         {
-            engine.write_registers(tid, call, &(-1_i64).to_ne_bytes())?;
+            engine.write_registers(tid, call, &vec![0xff; layout.registers()[call].size])?;
         }
         Ok(reply)
     }

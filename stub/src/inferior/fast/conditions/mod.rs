@@ -152,6 +152,9 @@ impl Conditions {
         site: u64,
         recipe: &Recipe,
     ) -> Result<(u64, Detour)> {
+        if scene.memory.abi().is_32_bit() || scene.crew.thread(tid)?.general()?.is_32_bit() {
+            return Err(Error::Refused(super::NOT_64_BIT));
+        }
         let Recipe { code, conditions } = recipe;
         let windows = codegen::reach(site, code, !conditions.is_empty())?;
         hazards::check_site(scene, tid, site, !conditions.is_empty())?;

@@ -197,7 +197,7 @@ impl PageWatch {
         let rseq = match ptrace::rseq_area(tid.0) {
             Ok(0) => 0..0,
             Ok(area) => area..area.saturating_add(32),
-            Err(_) => thread_pointer(tid)
+            Err(_) => thread_pointer(tid, &native::ABI)
                 .map_or(0..0, |at| at.saturating_sub(4096)..at.saturating_add(4096)),
         };
         Ok(thread.reenters_at(general.pc())

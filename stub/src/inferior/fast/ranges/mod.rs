@@ -5,6 +5,8 @@ mod exits;
 use std::collections::HashMap;
 use std::ops::Range;
 
+use ferrule_arch::InstructionSet;
+
 use super::{Arrival, FastPath, Finding, Intent, Scene};
 use crate::inferior::{Error, Order, Result, Tid};
 
@@ -95,7 +97,8 @@ impl Run {
         if let Phase::Counting(steps) = self.phase {
             self.phase = match steps + 1 {
                 STEPS_BEFORE_RUNNING => {
-                    self.decode(scene, pc).map_or(Phase::Declined, Phase::Stepping)
+                    let set = scene.crew.thread(tid)?.general()?.instruction_set();
+                    self.decode(scene, set, pc).map_or(Phase::Declined, Phase::Stepping)
                 }
                 steps => Phase::Counting(steps),
             };
@@ -115,13 +118,13 @@ impl Run {
         Ok(())
     }
 
-    fn decode(&self, scene: &Scene, pc: u64) -> Option<Vec<u64>> {
+    fn decode(&self, scene: &Scene, set: InstructionSet, pc: u64) -> Option<Vec<u64>> {
         let length = self.range.end - self.range.start;
         if length > MAX_RANGE || !scene.image().ok()?.is_fixed_code(pc).ok()? {
             return None;
         }
         let code = scene.memory.read_exact(self.range.start, length as usize).ok()?;
-        exits::exits(&code, &self.range, pc)
+        exits::exits(set, &code, &self.range, pc)
     }
 }
 

@@ -1,9 +1,8 @@
 //! ELF structures as they lie in a running program, whose files may be gone or out of reach.
 
+use goblin::container::{Container, Ctx, Endian};
 use goblin::elf::dynamic::{DT_GNU_HASH, DT_NULL, DT_STRTAB, DT_SYMTAB};
-use goblin::elf::program_header::{PT_LOAD, PT_NOTE, PT_PHDR};
-use goblin::elf64::program_header::{ProgramHeader, SIZEOF_PHDR};
-use goblin::elf64::sym::SIZEOF_SYM;
+use goblin::elf::program_header::{PT_LOAD, PT_NOTE, PT_PHDR, ProgramHeader};
 use nix::libc;
 
 use crate::inferior::Result;
@@ -21,20 +20,18 @@ pub(super) struct Segments {
 
 impl Segments {
     fn read(memory: &Memory, address: u64, count: u64) -> Result<Vec<ProgramHeader>> {
-        let bytes = memory.read_exact(address, count.min(MAX_HEADERS) as usize * SIZEOF_PHDR)?;
-        let headers = ProgramHeader::parse(
-            &bytes,
-            0,
-            bytes.len() / SIZEOF_PHDR,
-            goblin::container::Endian::Little,
-        );
-        Ok(headers.unwrap_or_default())
+        let container = if memory.abi().is_32_bit() { Container::Little } else { Container::Big };
+        let (context, count) =
+            (Ctx::new(container, Endian::Little), count.min(MAX_HEADERS) as usize);
+        let bytes = memory.read_exact(address, count * ProgramHeader::size(context))?;
+        Ok(ProgramHeader::parse(&bytes, 0, count, context).unwrap_or_default())
     }
 
     /// Those of a library, whose ELF header lies at its load address.
     pub(super) fn of_library(memory: &Memory, bias: u64) -> Result<Self> {
-        let table = memory.word(bias.wrapping_add(32))?;
-        let count = u16::from_ne_bytes(memory.array(bias.wrapping_add(56))?);
+        let (e_phoff, e_phnum) = if memory.abi().is_32_bit() { (28, 44) } else { (32, 56) };
+        let table = memory.word(bias.wrapping_add(e_phoff))?;
+        let count = u16::from_ne_bytes(memory.array(bias.wrapping_add(e_phnum))?);
         Ok(Self { headers: Self::read(memory, bias.wrapping_add(table), count.into())?, bias })
     }
 
@@ -59,23 +56,33 @@ impl Image<'_> {
 
     /// Whether Go's linker made the executable.
     pub(crate) fn is_go_program(&self) -> bool {
+        self.has_note(b"\x04\0\0\0Go\0\0")
+    }
+
+    /// Whether the executable has the ABI tag that glibc's start files add.
+    pub(crate) fn is_glibc_program(&self) -> bool {
+        self.has_note(b"\x01\0\0\0GNU\0")
+    }
+
+    /// `label` is the note's type and then its owner.
+    fn has_note(&self, label: &[u8]) -> bool {
         let Ok(segments) = self.executable_segments() else { return false };
         segments.headers.iter().filter(|header| header.p_type == PT_NOTE).any(|note| {
             let bytes = self.memory.read_some(
                 segments.bias.wrapping_add(note.p_vaddr),
                 note.p_memsz.min(MAX_ENTRIES) as usize,
             );
-            memchr::memmem::find(&bytes, b"\x04\0\0\0Go\0\0").is_some()
+            memchr::memmem::find(&bytes, label).is_some()
         })
     }
 }
 
 /// The value of one entry of the dynamic section at `dynamic`.
 pub(super) fn dynamic_entry(memory: &Memory, dynamic: u64, tag: u64) -> Option<u64> {
-    let entries = (0..MAX_ENTRIES).map(|index| dynamic.wrapping_add(16 * index));
+    let entries = (0..MAX_ENTRIES).map(|index| memory.words_after(dynamic, 2 * index));
     let mut tagged = entries
         .map_while(|at| memory.word(at).ok().filter(|&tag| tag != DT_NULL).map(|tag| (at, tag)));
-    memory.word(tagged.find(|&(_, found)| found == tag)?.0.wrapping_add(8)).ok()
+    memory.word_at(tagged.find(|&(_, found)| found == tag)?.0, 1).ok()
 }
 
 /// The address of a symbol that a module exports, by its GNU hash table.
@@ -91,18 +98,20 @@ pub(super) fn exported_symbol(memory: &Memory, bias: u64, dynamic: u64, name: &s
     };
     let (bucket_count, first_hashed, bloom_words) =
         (number(hashes, 0)?, number(hashes, 1)?, number(hashes, 2)?);
-    let buckets = hashes.wrapping_add(16 + 8 * bloom_words);
+    let buckets = memory.words_after(hashes.wrapping_add(16), bloom_words);
+    // In both classes, a symbol's value is its second word.
+    let symbol_size = if memory.abi().is_32_bit() { 16 } else { 24 };
     let hash = u64::from(
         name.bytes().fold(5381_u32, |hash, byte| hash.wrapping_mul(33).wrapping_add(byte.into())),
     );
     let start = number(buckets, hash.checked_rem(bucket_count)?)?;
     for index in start..start + MAX_ENTRIES {
         let chained = number(buckets, bucket_count + index.checked_sub(first_hashed)?)?;
-        let symbol = symbols.wrapping_add(index * SIZEOF_SYM as u64);
+        let symbol = symbols.wrapping_add(index * symbol_size);
         if chained | 1 == hash | 1
             && memory.string(strings.wrapping_add(number(symbol, 0)?)).ok()? == name.as_bytes()
         {
-            return Some(memory.word(symbol.wrapping_add(8)).ok()?.wrapping_add(bias));
+            return Some(memory.word_at(symbol, 1).ok()?.wrapping_add(bias));
         }
         if chained & 1 == 1 {
             break;
@@ -112,6 +121,16 @@ pub(super) fn exported_symbol(memory: &Memory, bias: u64, dynamic: u64, name: &s
 }
 
 impl Memory {
+    /// The address that lies `count` of the program's words on.
+    pub(super) fn words_after(&self, address: u64, count: u64) -> u64 {
+        address.wrapping_add(count.wrapping_mul(self.abi().word_size as u64))
+    }
+
+    /// One word of a structure or an array.
+    pub(super) fn word_at(&self, address: u64, index: i64) -> Result<u64> {
+        self.word(self.words_after(address, index as u64))
+    }
+
     /// A C string of up to `PATH_MAX` bytes.
     pub(super) fn string(&self, address: u64) -> Result<Vec<u8>> {
         for length in [256, libc::PATH_MAX as usize] {

@@ -4,6 +4,7 @@ use goblin::elf::dynamic::DT_DEBUG;
 use goblin::elf::program_header::PT_DYNAMIC;
 
 use super::elf::dynamic_entry;
+use crate::inferior::space::image::little_endian;
 use crate::inferior::space::{Image, Memory};
 use crate::inferior::{Error, Result};
 
@@ -37,9 +38,9 @@ impl Image<'_> {
             if namespace == 0 {
                 return Ok(libraries);
             }
-            walk(memory, namespace, memory.word(namespace.wrapping_add(8))?, 0, &mut libraries)?;
+            walk(memory, namespace, memory.word_at(namespace, 1)?, 0, &mut libraries)?;
             let version = u32::from_ne_bytes(memory.array(namespace)?);
-            namespace = if version >= 2 { memory.word(namespace.wrapping_add(40))? } else { 0 };
+            namespace = if version >= 2 { memory.word_at(namespace, 5)? } else { 0 };
         }
         Err(CORRUPT)
     }
@@ -64,9 +65,10 @@ fn walk(
     out: &mut Vec<Library>,
 ) -> Result<()> {
     while link_map != 0 {
-        let bytes: [u8; 40] = memory.array(link_map).map_err(|_| CORRUPT)?;
+        let size = memory.abi().word_size;
+        let bytes = memory.read_exact(link_map, 5 * size).map_err(|_| CORRUPT)?;
         let [bias, name, dynamic, next, back] =
-            std::array::from_fn(|index| u64::from_ne_bytes(bytes.as_chunks().0[index]));
+            std::array::from_fn(|index| little_endian(&bytes[index * size..][..size]));
         // Checking each link backwards also catches every cycle.
         if back != previous || out.len() >= MAX_LIBRARIES {
             return Err(CORRUPT);

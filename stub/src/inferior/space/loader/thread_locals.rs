@@ -74,13 +74,9 @@ impl ThreadLocals {
                 segments.is_ok_and(|all| all.find(PT_TLS).is_some_and(|tls| tls.p_memsz > 0));
             module += u64::from(has_storage);
             if library.link_map == link_map && has_storage {
-                let vector = memory.word(if above {
-                    pointer.wrapping_sub(8)
-                } else {
-                    pointer.wrapping_add(8)
-                })?;
+                let vector = memory.word_at(pointer, if above { -1 } else { 1 })?;
                 return if module <= memory.word(vector)? {
-                    memory.word(vector.wrapping_add(8 * module))
+                    memory.word_at(vector, module as i64)
                 } else {
                     Err(NOT_YET)
                 };
@@ -109,8 +105,8 @@ impl ThreadLocals {
             };
         let module = Some(field(link_map, MODULE_ID)?).filter(|&id| id != 0).ok_or(NO_STORAGE)?;
         // Zero and small negative values mean that the block is allocated on first use.
-        if let Some(offset) =
-            field(link_map, STATIC_OFFSET).ok().filter(|&offset| offset as i64 > 0)
+        let positive = 1..1 << (8 * memory.abi().word_size - 1);
+        if let Some(offset) = field(link_map, STATIC_OFFSET).ok().filter(|it| positive.contains(it))
         {
             return Ok(if above {
                 pointer.wrapping_add(offset)
@@ -118,16 +114,16 @@ impl ThreadLocals {
                 pointer.wrapping_sub(offset)
             });
         }
-        let vector = memory.word(pointer.wrapping_add(if above { 0 } else { 8 }))?;
+        let vector = memory.word_at(pointer, if above { 0 } else { 1 })?;
         // A thread's vector is brought up to date lazily, so its entry may be that of a closed library.
         let slots = self
             .glibc_symbol(memory, libraries, "_rtld_global")
             .and_then(|global| field(global, SLOT_LIST).ok());
         let loaded_at = slots.and_then(|list| generation(memory, list, module)).unwrap_or(0);
-        if module > memory.word(vector.wrapping_sub(16))? || loaded_at > memory.word(vector)? {
+        if module > memory.word_at(vector, -2)? || loaded_at > memory.word(vector)? {
             return Err(NOT_YET);
         }
-        Some(memory.word(vector.wrapping_add(module.wrapping_mul(16)))?)
+        Some(memory.word_at(vector, module.wrapping_mul(2) as i64)?)
             .filter(|&block| block != 0 && block & 1 == 0)
             .ok_or(NOT_YET)
     }
@@ -178,15 +174,15 @@ fn file_name(library: &Library) -> &[u8] {
 
 /// The ABI fixes the executable's block beside the thread pointer, whatever the C library.
 fn executable_block(image: Image, pointer: u64) -> Result<u64> {
-    const CONTROL_BLOCK: u64 = 16;
+    let control_block = 2 * image.abi().word_size as u64;
     let (segments, above) =
         (image.executable_segments()?, image.memory.abi().tls_above_thread_pointer);
     let tls = segments.find(PT_TLS).ok_or(NO_STORAGE)?;
     let mask = tls.p_align.max(1) - 1;
     Ok(if above {
         pointer
-            .wrapping_add(CONTROL_BLOCK)
-            .wrapping_add(tls.p_vaddr.wrapping_sub(CONTROL_BLOCK) & mask)
+            .wrapping_add(control_block)
+            .wrapping_add(tls.p_vaddr.wrapping_sub(control_block) & mask)
     } else {
         pointer
             .wrapping_sub(tls.p_memsz)
@@ -200,9 +196,9 @@ fn generation(memory: &Memory, mut list: u64, mut module: u64) -> Option<u64> {
     for _ in 0..MAX_LISTS {
         let length = memory.word(list).ok()?;
         if module < length {
-            return memory.word(list.wrapping_add(16).wrapping_add(module.wrapping_mul(16))).ok();
+            return memory.word_at(memory.words_after(list, 2), module.wrapping_mul(2) as i64).ok();
         }
-        (list, module) = (memory.word(list.wrapping_add(8)).ok()?, module - length);
+        (list, module) = (memory.word_at(list, 1).ok()?, module - length);
     }
     None
 }
