@@ -92,7 +92,7 @@ def test_a_backtrace_finds_who_called_a_null_pointer(debug, build):
 
 
 def test_a_backtrace_falls_back_on_frame_pointers(debug, build):
-    flags = ("-fno-asynchronous-unwind-tables", "-fno-unwind-tables")
+    flags = ("-g0", "-fno-asynchronous-unwind-tables", "-fno-unwind-tables")
     gdb = debug(build("hello", *flags), to="sum_to")
     gdb("monitor backtrace", r"#0 .* sum_to.*#1 .* main\+\d+ in hello \(by frame pointer\)")
 

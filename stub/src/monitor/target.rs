@@ -48,8 +48,8 @@ pub trait Target {
     fn read_memory(&mut self, thread: Thread, address: u64, length: usize) -> Vec<u8>;
     /// The general registers or all of them, with their values in the target's byte order.
     fn registers(&mut self, thread: Thread, all: bool) -> Result<Vec<(String, Vec<u8>)>>;
-    /// The registers to unwind from, and the bits of a return address that are address.
-    fn innermost_frame(&mut self, thread: Thread) -> Result<(Registers, u64)>;
+    /// The registers to unwind from.
+    fn innermost_frame(&mut self, thread: Thread) -> Result<Registers>;
     /// The system call that a stopped thread is in, or will go back to.
     fn system_call(&mut self, thread: Thread) -> Option<u64>;
     fn breakpoints(&self) -> Vec<Breakpoint>;
@@ -100,7 +100,7 @@ pub mod idle {
             }
         }
 
-        fn innermost_frame(&mut self, _: Thread) -> Result<(Registers, u64)> {
+        fn innermost_frame(&mut self, _: Thread) -> Result<Registers> {
             bail!("no stack")
         }
 

@@ -96,10 +96,9 @@ impl Target for EngineTarget<'_> {
         Ok(values.collect())
     }
 
-    fn innermost_frame(&mut self, thread: Thread) -> Result<(Registers, u64)> {
+    fn innermost_frame(&mut self, thread: Thread) -> Result<Registers> {
         let general = self.engine.general(Tid(thread.tid))?;
-        let mask = !code_address_mask(&mut fetcher(Tid(thread.tid)));
-        Ok((Registers::new(general.pc(), |number| general.dwarf(number)), mask))
+        Ok(Registers::innermost(&general, code_address_mask(&mut fetcher(Tid(thread.tid)))))
     }
 
     /// /proc would do for x86-64, but AArch64 forgets the call when it rewinds to restart it.

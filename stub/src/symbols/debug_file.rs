@@ -28,18 +28,13 @@ impl DebugSearch<'_> {
         let build_id = elf.build_id();
         let link = debug_link(elf);
         let mut candidates = Vec::new();
-        if let Some([first, rest @ ..]) = build_id.as_deref() {
-            let rest: String = rest.iter().map(|byte| format!("{byte:02x}")).collect();
-            let name = format!(".build-id/{first:02x}/{rest}.debug");
-            candidates.extend(self.directories.iter().map(|directory| directory.join(&name)));
-        }
+        candidates.extend(build_id.iter().flat_map(|id| self.by_build_id(id)));
         if let (Some((name, _)), Some(home)) = (&link, path.parent()) {
             candidates.extend([home.join(name), home.join(".debug").join(name)]);
             candidates.extend(self.directories.iter().map(|top| under(top, home).join(name)));
         }
         for candidate in candidates.into_iter().filter(|candidate| candidate != path) {
-            let mut images = [under(self.root, &candidate), candidate.clone()].into_iter();
-            let Some(image) = images.find_map(|path| open_regular(&path)) else { continue };
+            let Some(image) = self.open(&candidate) else { continue };
             let problem = match Elf::with_sections(image.clone()) {
                 Ok(debug) => {
                     // Build IDs spare us the checksum of a file that can be gigabytes long.
@@ -57,6 +52,29 @@ impl DebugSearch<'_> {
             warnings.push(format!("ignored {}: {problem}", candidate.display()));
         }
         None
+    }
+
+    /// The file into which `dwz` has moved the DWARF that several modules share.
+    pub fn find_supplement(&self, elf: &Elf, path: &Path) -> Option<Elf> {
+        let link = elf.contents_of(".gnu_debugaltlink").ok()?.read().ok()?;
+        let name = until_nul(&link);
+        let id = link.get(name.len() + 1..)?;
+        let named = path.parent()?.join(OsStr::from_bytes(name));
+        [named].into_iter().chain(self.by_build_id(id)).find_map(|candidate| {
+            let shared = Elf::with_sections(self.open(&candidate)?).ok()?;
+            (shared.build_id_by_section()? == id).then_some(shared)
+        })
+    }
+
+    pub fn open(&self, path: &Path) -> Option<Window> {
+        open_regular(&under(self.root, path)).or_else(|| open_regular(path))
+    }
+
+    fn by_build_id(&self, id: &[u8]) -> Vec<PathBuf> {
+        let [first, rest @ ..] = id else { return Vec::new() };
+        let rest: String = rest.iter().map(|byte| format!("{byte:02x}")).collect();
+        let name = format!(".build-id/{first:02x}/{rest}.debug");
+        self.directories.iter().map(|directory| directory.join(&name)).collect()
     }
 }
 

@@ -7,23 +7,23 @@ use std::path::Path;
 
 use anyhow::{Context, Result, anyhow, ensure};
 use goblin::container::{Container, Ctx, Endian};
-use goblin::elf::compression_header::ELFCOMPRESS_ZLIB;
 use goblin::elf::note::{NT_GNU_BUILD_ID, NoteDataIterator};
 use goblin::elf::program_header::{PT_LOAD, PT_NOTE};
 use goblin::elf::section_header::{SHF_COMPRESSED, SHN_XINDEX, SHT_NOBITS};
 use goblin::elf::{Header, ProgramHeader, SectionHeader};
 
+use super::compression::{self, MAX_EXPANDED};
 use super::window::{Window, until_nul};
 
 const HEADER_SIZE: u64 = 64;
-/// The most that a compressed section may expand to.
-const MAX_EXPANDED: usize = 512 << 20;
 
 pub struct Elf {
     image: Window,
     /// Set if `image` is a process's memory, where the file's addresses are this much higher.
     bias: Option<u64>,
     pub context: Ctx,
+    /// `e_machine`.
+    pub machine: u16,
     pub segments: Vec<ProgramHeader>,
     pub sections: Vec<SectionHeader>,
     section_names: Vec<u8>,
@@ -35,10 +35,6 @@ pub fn open_regular(path: &Path) -> Option<Window> {
     let file = OpenOptions::new().read(true).custom_flags(nix::libc::O_NONBLOCK).open(path).ok()?;
     let len = file.metadata().ok()?.len();
     Some(Window::of_file(file, len))
-}
-
-pub fn is_compressed(section: &SectionHeader) -> bool {
-    section.sh_flags & u64::from(SHF_COMPRESSED) != 0
 }
 
 fn header(image: &Window) -> Result<(Header, Ctx)> {
@@ -59,7 +55,16 @@ impl Elf {
     /// A file, so far without its sections.
     pub fn of_file(image: Window) -> Result<Elf> {
         let (segments, context) = segments(&image).context("bad ELF header")?;
-        Ok(Elf { image, bias: None, context, segments, sections: vec![], section_names: vec![] })
+        let machine = header(&image)?.0.e_machine;
+        Ok(Elf {
+            image,
+            bias: None,
+            context,
+            machine,
+            segments,
+            sections: vec![],
+            section_names: vec![],
+        })
     }
 
     /// An image as it is loaded at `start` in `memory`. Section headers are not loaded.
@@ -103,24 +108,36 @@ impl Elf {
         self.context.container == Container::Big
     }
 
+    pub fn word_size(&self) -> u8 {
+        if self.is_64_bit() { 8 } else { 4 }
+    }
+
+    fn name_of(&self, section: &SectionHeader) -> &[u8] {
+        until_nul(self.section_names.get(section.sh_name..).unwrap_or_default())
+    }
+
+    /// `.debug_x` is also found as `.zdebug_x`, where older tools, Go among them, compress it.
     pub fn section(&self, name: &str) -> Option<&SectionHeader> {
         self.sections.iter().find(|section| {
-            let found = self.section_names.get(section.sh_name..).map(until_nul);
-            found == Some(name.as_bytes()) && section.sh_type != SHT_NOBITS
+            let found = self.name_of(section);
+            let is_named = found == name.as_bytes()
+                || found.starts_with(b".zdebug") && name.as_bytes().get(1..) == found.get(2..);
+            is_named && section.sh_type != SHT_NOBITS
         })
+    }
+
+    pub fn is_compressed(&self, section: &SectionHeader) -> bool {
+        section.sh_flags & u64::from(SHF_COMPRESSED) != 0
+            || self.name_of(section).starts_with(b".zdebug")
     }
 
     pub fn contents(&self, section: &SectionHeader) -> Result<Window> {
         let stored = self.image.part(section.sh_offset, section.sh_size)?;
-        if !is_compressed(section) {
+        if !self.is_compressed(section) {
             return Ok(stored);
         }
-        ensure!(stored.u32(0)? == ELFCOMPRESS_ZLIB, "only zlib compression is supported");
-        let header = goblin::elf::compression_header::CompressionHeader::size(self.context);
-        let compressed = stored.at_most(header as u64, u64::MAX)?.read()?;
-        miniz_oxide::inflate::decompress_to_vec_zlib_with_limit(&compressed, MAX_EXPANDED)
-            .map(Window::from)
-            .map_err(|error| anyhow!("bad compressed section: {error}"))
+        let expanded = compression::expand(&stored.read()?, self.context);
+        expanded.map(Window::from).context("bad compressed section")
     }
 
     /// The named section, or nothing if there is none.

@@ -9,7 +9,7 @@ use anyhow::{Context, Result};
 
 use super::debug_file::DebugSearch;
 use super::demangle::Demangler;
-use super::elf::{Elf, is_compressed};
+use super::elf::Elf;
 use super::imports::{Import, import_at, imports};
 use super::shard::{SHARD_SIZE, Shard};
 use super::sources::Sources;
@@ -25,6 +25,8 @@ pub struct Index {
     pub files: Sources,
     /// Whether the module has DWARF that can be read without inflating all of it.
     pub has_plain_dwarf: bool,
+    /// Whether GNAT built any of it.
+    pub has_ada: bool,
     pub versions: HashMap<u16, Vec<u8>>,
     /// Where the symbols came from, for the user.
     pub origins: Vec<String>,
@@ -38,8 +40,9 @@ impl Index {
         let mut index = Index::default();
         let separate = debug.find(elf, path, &mut index.warnings);
         let described = separate.as_ref().map_or(elf, |(debug, _)| debug);
-        index.has_plain_dwarf =
-            described.section(".debug_info").is_some_and(|section| !is_compressed(section));
+        index.has_plain_dwarf = described
+            .section(".debug_info")
+            .is_some_and(|section| !described.is_compressed(section));
 
         index.attempt(".dynsym", |index| {
             let Some(dynamic) = Dynamic::of(elf)? else { return Ok(()) };
@@ -68,6 +71,9 @@ impl Index {
                 None => Ok(false),
             });
         }
+        let is_gnats = |name: &[u8]| name.starts_with(b"_ada_") || name.starts_with(b"__gnat_");
+        index.has_ada = index.files.names.iter().any(|file| file.ends_with(b".adb"))
+            || index.shards.iter().any(|shard| (0..shard.len()).any(|n| is_gnats(shard.name(n))));
         index
     }
 

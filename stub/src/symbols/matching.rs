@@ -105,14 +105,3 @@ pub fn is_complete(name: &[u8], mut at: usize) -> bool {
         Some(_) => false,
     }
 }
-
-/// Whether `rest` is what GNAT adds to tell overloaded and nested subprograms apart.
-pub fn is_ada_suffix(rest: &[u8]) -> bool {
-    match rest {
-        [] => true,
-        [b'_', b'_', digits @ ..] | [b'.' | b'$', digits @ ..] => {
-            !digits.is_empty() && digits.iter().all(u8::is_ascii_digit)
-        }
-        _ => false,
-    }
-}

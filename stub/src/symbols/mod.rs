@@ -4,19 +4,26 @@
 //! each request, which is how it follows `dlopen`, `dlclose` and `exec` without being told. A
 //! module is indexed when a request first needs it.
 
-mod call_frames;
+mod ada;
+mod calls;
+mod compression;
 mod debug_file;
 mod demangle;
 mod elf;
+mod go;
 mod imports;
 mod index;
+mod lines;
 mod matching;
 mod module;
 mod name;
+mod perf_map;
 mod query;
+mod scopes;
 mod search;
 mod shard;
 mod sources;
+mod suffixes;
 mod tables;
 #[cfg(test)]
 mod tests;
@@ -24,6 +31,7 @@ mod unwind;
 mod window;
 mod words;
 
+use std::cell::OnceCell;
 use std::collections::HashMap;
 use std::fs::File;
 use std::path::{Path, PathBuf};
@@ -31,11 +39,14 @@ use std::rc::Rc;
 
 use anyhow::{Context, Result};
 
+pub use calls::{Call, Unwinder, functions_at};
 use debug_file::DebugSearch;
 pub use demangle::MAX_NAME;
+use elf::Elf;
 use index::Index;
 use module::Contents;
 pub use module::Module;
+use perf_map::PerfMap;
 pub use query::{Language, Matching, is_finished};
 pub use search::{Request, Symbol};
 use sources::Sources;
@@ -109,7 +120,8 @@ impl Symbols {
         self.files.retain(|&other, _| other == pid || proc(other).exists());
         self.files.insert(pid, files);
         let debug_directories = self.debug_directories.clone();
-        Ok(Program { modules, memory, root: directory.join("root"), debug_directories })
+        let (root, compiled) = (directory.join("root"), OnceCell::new());
+        Ok(Program { modules, pid, memory, root, debug_directories, compiled })
     }
 }
 
@@ -117,9 +129,12 @@ impl Symbols {
 pub struct Program {
     /// Sorted by address.
     pub modules: Vec<Module>,
+    pid: i32,
     memory: Window,
     root: PathBuf,
     debug_directories: Vec<PathBuf>,
+    /// What a JIT compiler has made.
+    compiled: OnceCell<PerfMap>,
 }
 
 impl Program {
@@ -132,14 +147,28 @@ impl Program {
         DebugSearch { root: &self.root, directories: &self.debug_directories }
     }
 
-    /// The module's DWARF units. Its index has already warned of any trouble with its files.
+    /// The size of its pointers.
+    pub fn word_size(&self) -> usize {
+        use ferrule_arch::InstructionSet::{A32, I386};
+        match self.modules.first().and_then(Module::instruction_set) {
+            Some(I386 | A32) => 4,
+            _ => 8,
+        }
+    }
+
+    /// The file with the module's DWARF, if any has it. Its index warns of trouble with its files.
+    fn described(&self, module: &Module) -> Option<Elf> {
+        let warnings = &mut Vec::new();
+        let elf = module.open(&self.memory, warnings).ok()?;
+        let separate = self.debug_search().find(&elf, &module.mapping.path, warnings);
+        let separate = separate.filter(|(debug, _)| debug.section(".debug_info").is_some());
+        Some(separate.map_or(elf, |(debug, _)| debug))
+    }
+
     fn units<'a>(&self, module: &'a Module, progress: Progress) -> &'a Sources {
         module.contents.units.get_or_init(|| {
             progress();
-            let warnings = &mut Vec::new();
-            let Ok(elf) = module.open(&self.memory, warnings) else { return Sources::default() };
-            let separate = self.debug_search().find(&elf, &module.mapping.path, warnings);
-            Sources::of_units(separate.as_ref().map_or(&elf, |(debug, _)| debug))
+            self.described(module).map(|elf| Sources::of_units(&elf)).unwrap_or_default()
         })
     }
 

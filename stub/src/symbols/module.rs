@@ -8,15 +8,17 @@ use std::path::{Path, PathBuf};
 use std::rc::Rc;
 
 use anyhow::Result;
+use ferrule_arch::InstructionSet;
 use goblin::elf::ProgramHeader;
-use goblin::elf::header::ELFMAG;
+use goblin::elf::header::{self, ELFMAG};
 use goblin::elf::program_header::PT_LOAD;
 
-use super::call_frames::CallFrames;
 use super::debug_file::under;
 use super::elf::{Elf, open_regular, segments};
 use super::index::Index;
+use super::lines::Lines;
 use super::sources::Sources;
+use super::unwind::Tables;
 use super::window::Window;
 use crate::host::maps::Mapping;
 
@@ -32,7 +34,8 @@ pub struct Contents {
     segments: Vec<ProgramHeader>,
     pub index: OnceCell<Index>,
     pub units: OnceCell<Sources>,
-    pub call_frames: OnceCell<Option<CallFrames>>,
+    pub lines: OnceCell<Result<Option<Lines>, String>>,
+    pub unwind: Tables,
 }
 
 pub struct Module {
@@ -70,8 +73,8 @@ impl Module {
                 let is_elf = head.starts_with(ELFMAG);
                 let mut segments = segments(&image).ok().or_else(|| is_elf.then(in_file)?)?.0;
                 segments.retain(|segment| segment.p_type == PT_LOAD);
-                let (index, units, call_frames) = Default::default();
-                Rc::new(Contents { head, modified, segments, index, units, call_frames })
+                let (index, units, lines, unwind) = Default::default();
+                Rc::new(Contents { head, modified, segments, index, units, lines, unwind })
             }
         };
         let (first, last) = (contents.segments.first()?, contents.segments.last()?);
@@ -93,6 +96,18 @@ impl Module {
             .segments
             .iter()
             .any(|segment| address.wrapping_sub(segment.p_vaddr) < segment.p_memsz)
+    }
+
+    /// That of its code, where no symbol says Thumb.
+    pub fn instruction_set(&self) -> Option<InstructionSet> {
+        const MACHINE: usize = 18;
+        match u16::from_le_bytes(*self.contents.head.get(MACHINE..)?.first_chunk()?) {
+            header::EM_X86_64 => Some(InstructionSet::X86_64),
+            header::EM_386 => Some(InstructionSet::I386),
+            header::EM_AARCH64 => Some(InstructionSet::A64),
+            header::EM_ARM => Some(InstructionSet::A32),
+            _ => None,
+        }
     }
 
     pub fn path(&self) -> &[u8] {

@@ -239,13 +239,3 @@ fn self_type_words(text: &[u8], mut at: usize, found: &mut impl FnMut(Range<usiz
         at += 2;
     }
 }
-
-/// Where the inner names start in GNAT's `package__child__name` and `_ada_main`.
-pub fn ada_components(name: &[u8]) -> impl Iterator<Item = usize> {
-    let library_level = name.starts_with(b"_ada_").then_some(b"_ada_".len());
-    let encoded = library_level.is_some() || name.first().is_some_and(u8::is_ascii_lowercase);
-    let nested = name.windows(3).enumerate().filter_map(move |(at, bytes)| {
-        matches!(bytes, [b'_', b'_', b'a'..=b'z'] if encoded).then_some(at + 2)
-    });
-    library_level.into_iter().chain(nested)
-}

@@ -1,20 +1,20 @@
 //! From the name that a user typed to what the index is asked.
 
-use super::matching::{consume, consume_method, is_ada_suffix, is_complete};
-use super::name::{
-    ada_components, angles_end, group_end, is_blank, is_identifier, outline, search_form, skip,
-};
+use super::matching::{consume, consume_method, is_complete};
+use super::name::{angles_end, group_end, is_blank, is_identifier, outline, search_form, skip};
+use super::{ada, go};
 
 /// ELF symbols carry no language, so the user chooses how names are read.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 pub enum Language {
-    /// As typed, and then as Ada.
+    /// As typed, then as Ada, and then as Go.
     #[default]
     Auto,
     C,
     Cpp,
     Rust,
     Ada,
+    Go,
 }
 
 #[derive(Debug, Clone, Copy, Default)]
@@ -35,6 +35,7 @@ enum Style {
     Scoped,
     Bytes,
     Ada,
+    Go,
 }
 
 #[derive(Debug)]
@@ -59,10 +60,11 @@ impl Query {
             (matching.qualified, matching.fold_case) = (true, false);
         }
         let query = |text: &[u8], style| Query::new(text, style, matching);
-        let ada = || query(&ada_encoding(text), Style::Ada);
+        let ada = || query(&ada::encode(text), Style::Ada);
         match (matching.language, matching.literal) {
             (Language::C, _) | (Language::Ada, true) => vec![query(text, Style::Bytes)],
             (Language::Ada, false) => vec![ada()],
+            (Language::Go, false) => vec![query(text, Style::Scoped), query(text, Style::Go)],
             (_, true) => vec![query(text, Style::Scoped)],
             (language, false) => {
                 let mut readings = vec![query(text, Style::Scoped)];
@@ -71,7 +73,7 @@ impl Query {
                     readings.push(query(&respelled, Style::Scoped));
                 }
                 if language == Language::Auto {
-                    readings.push(ada());
+                    readings.extend([ada(), query(text, Style::Go)]);
                 }
                 readings
             }
@@ -79,6 +81,11 @@ impl Query {
     }
 
     fn new(text: &[u8], mut style: Style, matching: Matching) -> Query {
+        if style == Style::Go {
+            let word = memchr::memrchr(b'.', text).map_or(text, |dot| &text[dot + 1..]);
+            let (words, last_word_is_prefix) = (vec![search_form(word).collect()], matching.prefix);
+            return Query { text: text.to_vec(), style, matching, words, last_word_is_prefix };
+        }
         let mut places = Vec::new();
         let shape = outline(text, |word| places.push(word));
         if style == Style::Scoped && !matching.prefix && !shape.finished {
@@ -100,6 +107,7 @@ impl Query {
         let (before, rest) = name.split_at_checked(start)?;
         let is_ada_component = before.ends_with(b"_");
         match self.style {
+            Style::Scoped | Style::Ada if before.ends_with(b".") => None,
             Style::Scoped if is_ada_component || qualified && start > 0 => None,
             Style::Scoped => {
                 let in_self_type = before.starts_with(b"<") && angles_end(before, 1).is_none();
@@ -116,9 +124,21 @@ impl Query {
                 let tail = rest.strip_prefix(&self.text[..])?;
                 let placed = start == 0 || before == b"_ada_" || is_ada_component && !qualified;
                 // Unless the user has said Ada, `MAIN` must not find C's `main`.
-                let is_ada = language == Language::Ada || ada_components(name).next().is_some();
-                (placed && is_ada && (prefix || is_ada_suffix(tail)))
-                    .then_some(name.len() - tail.len())
+                let is_ada = language == Language::Ada || ada::components(name).next().is_some();
+                let end = name.len() - tail.len();
+                // The query may also have some or all of the suffix.
+                let is_whole = end == ada::without_suffix(name).len()
+                    || end > ada::without_suffix(name).len() && matches!(tail, [] | [b'.', ..]);
+                (placed && is_ada && (prefix || is_whole)).then_some(end)
+            }
+            Style::Go => {
+                let word = go::last_word(name).filter(|word| word.start == start)?;
+                let scope_end = memchr::memrchr(b'.', &self.text).map_or(0, |dot| dot + 1);
+                let (scope, typed) = self.text.split_at(scope_end);
+                let (head, tail) = name[word].split_at_checked(typed.len())?;
+                let is_same = head == typed || fold_case && head.eq_ignore_ascii_case(typed);
+                let is_placed = go::is_same_scope(before, scope, qualified, fold_case);
+                (is_same && is_placed && (prefix || tail.is_empty())).then_some(start + head.len())
             }
         }
     }
@@ -140,11 +160,6 @@ impl Query {
 /// Whether `text` has the form of a whole C++ or Rust name.
 pub fn is_finished(text: &[u8]) -> bool {
     outline(text.strip_prefix(b"::").unwrap_or(text), |_| ()).finished
-}
-
-fn ada_encoding(text: &[u8]) -> Vec<u8> {
-    let lower = text.to_ascii_lowercase();
-    lower.split(|&byte| byte == b'.').collect::<Vec<_>>().join(&b"__"[..])
 }
 
 /// Rewrites `int f<T>(const char *)` and `f(void)` the way that the index has them:

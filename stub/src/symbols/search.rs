@@ -2,7 +2,10 @@
 
 use std::ops::ControlFlow;
 
+use ferrule_arch::InstructionSet;
+
 use super::index::Index;
+use super::perf_map::PerfMap;
 use super::query::{Matching, Query};
 use super::shard::Shard;
 use super::sources::{complete_file, is_same_file};
@@ -67,7 +70,7 @@ impl<'a> Symbol<'a> {
     }
 
     pub fn is_local(&self) -> bool {
-        self.record().is_local
+        self.record().is_local()
     }
 
     /// The module's units must have been read.
@@ -101,9 +104,14 @@ impl Module {
         })
     }
 
-    /// What could not be read when the module was indexed.
-    pub fn warnings(&self) -> &[String] {
-        self.contents.index.get().map_or(&[], |index| &index.warnings)
+    /// What could not be read of it so far.
+    pub fn warnings(&self) -> impl Iterator<Item = &String> {
+        let of_lines = self.contents.lines.get().and_then(|lines| lines.as_ref().err());
+        self.contents.index.get().into_iter().flat_map(|index| &index.warnings).chain(of_lines)
+    }
+
+    pub(super) fn has_ada(&self) -> bool {
+        self.contents.index.get().is_some_and(|index| index.has_ada)
     }
 
     pub fn is_called(&self, name: &[u8]) -> bool {
@@ -227,9 +235,33 @@ impl Program {
         })
     }
 
-    /// Names `address` by its symbol, or by the import whose stub it is in.
+    /// What kind of code `address` is in. `running` is the kind that the thread is executing.
+    pub fn instruction_set_at(
+        &self,
+        address: u64,
+        running: Option<InstructionSet>,
+        progress: Progress,
+    ) -> InstructionSet {
+        use InstructionSet::{A32, Thumb};
+        let module = self.module_at(address).or(self.modules.first().filter(|_| running.is_none()));
+        match module.and_then(Module::instruction_set).or(running) {
+            Some(A32 | Thumb) if address & 1 != 0 => Thumb,
+            Some(A32) => match self.symbol_at(address, progress) {
+                Some(symbol) if symbol.record().is_thumb() => Thumb,
+                Some(_) => A32,
+                None if self.place(address, progress).is_some() => A32,
+                None => running.unwrap_or(A32),
+            },
+            other => other.unwrap_or(InstructionSet::NATIVE),
+        }
+    }
+
+    /// Names `address` by its symbol, by the import whose stub it is in, or as a JIT compiler does.
     pub fn place(&self, address: u64, progress: Progress) -> Option<Place> {
-        let module = self.module_at(address)?;
+        let Some(module) = self.module_at(address) else {
+            let compiled = self.compiled.get_or_init(|| PerfMap::of_process(self.pid, &self.root));
+            return compiled.at(address).map(|(name, start)| Place { name: name.into(), start });
+        };
         match self.index(module, progress).import_at(address.wrapping_sub(module.bias)) {
             Some((name, entry)) => Some(Place { name, start: entry.wrapping_add(module.bias) }),
             None => self

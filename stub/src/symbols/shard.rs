@@ -10,11 +10,12 @@ use std::ops::ControlFlow;
 use anyhow::{Context, Result};
 
 use super::demangle::{Demangler, MAX_NAME};
-use super::name::{ada_components, outline};
+use super::name::outline;
 use super::query::Query;
 use super::tables::Record;
 use super::window::{Window, until_nul};
 use super::words::{Place, Words, WordsBuilder};
+use super::{ada, go};
 
 pub const SHARD_SIZE: usize = 4096;
 
@@ -50,9 +51,9 @@ fn without_version(linkage: &[u8]) -> &[u8] {
     &linkage[..memchr::memchr(b'@', linkage).unwrap_or(linkage.len())]
 }
 
-/// AArch64 marks each change between code and data with a symbol.
+/// ARM and AArch64 mark each change between kinds of code and data with a symbol.
 fn is_mapping_symbol(name: &[u8]) -> bool {
-    matches!(name, [b'$', b'x' | b'd'] | [b'$', b'x' | b'd', b'.', ..])
+    matches!(name, [b'$', b'x' | b'd' | b'a' | b't'] | [b'$', b'x' | b'd' | b'a' | b't', b'.', ..])
 }
 
 impl Shard {
@@ -189,7 +190,8 @@ fn add_words(words: &mut WordsBuilder, symbol: u16, name: &[u8], is_mangled: boo
     }
     if !is_mangled {
         // Each of these runs to the end of the name, so their number is bounded.
-        ada_components(name).take(16).for_each(|start| add(start, name.len()));
+        ada::components(name).take(16).for_each(|start| add(start, name.len()));
+        go::last_word(name).into_iter().for_each(|word| add(word.start, word.end));
     }
 }
 

@@ -5,6 +5,7 @@ use std::collections::HashMap;
 use anyhow::{Context, Result};
 use goblin::elf::dynamic::{DT_GNU_HASH, DT_HASH, DT_NULL, DT_STRSZ, DT_STRTAB, DT_SYMTAB};
 use goblin::elf::dynamic::{DT_VERDEF, DT_VERSYM};
+use goblin::elf::header::EM_ARM;
 use goblin::elf::program_header::PT_DYNAMIC;
 use goblin::elf::section_header::{SHN_ABS, SHN_UNDEF, SHT_DYNSYM, SHT_SYMTAB};
 use goblin::elf::sym::{self, Sym, Symtab};
@@ -16,6 +17,9 @@ use super::window::Window;
 /// not hold a thousand files open. A larger one stays in its file, to save memory.
 const MAX_COPIED_STRINGS: u64 = 32 << 10;
 const VERSION_HIDDEN: u16 = 0x8000;
+/// The bits of a record's flags. Two booleans would make each record larger.
+const LOCAL: u8 = 1;
+const THUMB: u8 = 2;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Kind {
@@ -62,14 +66,22 @@ pub struct Record {
     pub file: u16,
     version: u16,
     pub kind: Kind,
-    pub is_local: bool,
+    flags: u8,
 }
 
 impl Record {
     #[cfg(any(test, fuzzing))]
     pub fn function(linkage: u32) -> Record {
         let (value, kind) = (linkage.into(), Kind::Function);
-        Record { value, size: 1, linkage, file: 0, version: 0, kind, is_local: false }
+        Record { value, size: 1, linkage, file: 0, version: 0, kind, flags: 0 }
+    }
+
+    pub fn is_local(&self) -> bool {
+        self.flags & LOCAL != 0
+    }
+
+    pub fn is_thumb(&self) -> bool {
+        self.flags & THUMB != 0
     }
 
     pub fn version_number(&self) -> u16 {
@@ -91,7 +103,7 @@ pub struct Table {
 fn dynamic_tags(elf: &Elf) -> Result<HashMap<u64, u64>> {
     let Some(segment) = elf.segment(PT_DYNAMIC) else { return Ok(HashMap::new()) };
     let bytes = elf.at_address(segment.p_vaddr)?.at_most(0, segment.p_filesz)?.read()?;
-    let width = if elf.is_64_bit() { 8 } else { 4 };
+    let width = usize::from(elf.word_size());
     let word = |bytes: &[u8]| bytes.iter().rfold(0, |value, &byte| value << 8 | u64::from(byte));
     let entries = bytes.chunks_exact(2 * width).map(|e| (word(&e[..width]), word(&e[width..])));
     Ok(entries.take_while(|&(tag, _)| tag != DT_NULL).collect())
@@ -133,7 +145,7 @@ impl Dynamic<'_> {
         let hash = self.at_tag(DT_GNU_HASH)?.context("no hash table")?;
         let word = |offset| hash.u32(offset).map(u64::from);
         let (bucket_bytes, first) = (4 * word(0)?, word(4)?);
-        let buckets = 16 + word(8)? * if self.elf.is_64_bit() { 8 } else { 4 };
+        let buckets = 16 + word(8)? * u64::from(self.elf.word_size());
         let starts = hash.part(buckets, bucket_bytes)?.read()?;
         let highest = starts.as_chunks().0.iter().map(|&start| u32::from_le_bytes(start)).max();
         let Some(mut chain) = u64::from(highest.unwrap_or(0)).checked_sub(first) else {
@@ -239,13 +251,16 @@ fn record(elf: &Elf, symbol: &Sym) -> Option<Record> {
         (_, sym::STT_NOTYPE) if in_code() => Kind::Label,
         _ => Kind::Data,
     };
+    // ARM marks a Thumb function by the lowest bit of its address.
+    let is_thumb = elf.machine == EM_ARM && kind.is_code() && symbol.st_value & 1 != 0;
+    let is_local = symbol.st_bind() == sym::STB_LOCAL;
     Some(Record {
-        value: symbol.st_value,
+        value: symbol.st_value - u64::from(is_thumb),
         size: symbol.st_size.try_into().unwrap_or(u32::MAX),
         linkage: symbol.st_name.try_into().ok().filter(|&offset| offset != 0)?,
         file: 0,
         version: 0,
         kind,
-        is_local: symbol.st_bind() == sym::STB_LOCAL,
+        flags: (LOCAL * u8::from(is_local)) | (THUMB * u8::from(is_thumb)),
     })
 }

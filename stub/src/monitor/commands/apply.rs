@@ -192,9 +192,9 @@ fn listed_threads(context: &mut Context, mut text: &str) -> Result<()> {
 
 fn frames(context: &mut Context, count: Option<i64>, text: &str) -> Result<()> {
     let application = Application::parse("frame apply", text, &FLAGS)?;
-    for (number, frame) in unwind(context, count)?.frames {
-        let header = describe_frame(context, number, &frame)?;
-        let outer = context.frame.replace(frame);
+    for (number, call) in unwind(context, count)?.frames {
+        let header = describe_frame(number, &call);
+        let outer = context.frame.replace(call.frame);
         let result = application.run(context, &header);
         context.frame = outer;
         result?;

@@ -2,18 +2,15 @@
 
 use std::ops::Range;
 
-use anyhow::{Result, bail, ensure};
-use ferrule_arch::native::breakpoint::ALIGNMENT;
-use ferrule_arch::native::instructions::{MAX_LENGTH, disassemble as decode_instruction};
+use anyhow::{Result, ensure};
 
 use crate::monitor::context::Context;
-use crate::monitor::inspect::addresses::{describe_code, parse_address};
+use crate::monitor::inspect::addresses::parse_address;
+use crate::monitor::inspect::instructions::Listing;
 use crate::monitor::inspect::locations::{self, full_name};
-use crate::monitor::inspect::registers::register;
 use crate::monitor::language::completion::Completer;
 use crate::monitor::language::numbers::is_number;
 use crate::monitor::language::registry::{Builtin, Class};
-use crate::monitor::language::table::address;
 use crate::monitor::language::text::{decode, printable};
 
 const MAX_BYTES: u64 = 1 << 20;
@@ -97,30 +94,9 @@ fn functions(context: &mut Context, text: &str) -> Result<()> {
 fn list(context: &mut Context, range: Range<u64>) -> Result<()> {
     let length = range.end - range.start;
     ensure!(length <= MAX_BYTES, "That is {length} bytes of code: the limit is {MAX_BYTES}.");
-    let (thread, program) = (context.thread()?, context.program()?);
-    let pc = register(context, "pc").ok();
-    let code = context.target.read_memory(thread, range.start, length as usize + MAX_LENGTH);
-    let mut offset = 0;
-    while (offset as u64) < length {
-        let at = range.start + offset as u64;
-        let Some(rest) = code.get(offset..).filter(|rest| !rest.is_empty()) else {
-            bail!("Cannot read memory at {at:#x}.");
-        };
-        let (size, mut text, target) = match decode_instruction(rest, at) {
-            Some(listing) => (listing.length, listing.text, listing.target),
-            None => (ALIGNMENT as usize, "(bad)".into(), None),
-        };
-        if let Some(name) =
-            target.and_then(|target| describe_code(context, &program, target, target))
-        {
-            text += &format!(" <{name}>");
-        }
-        let place = program.place(at, &mut context.progress());
-        let label =
-            place.map(|place| format!(" <+{}>", at.wrapping_sub(place.start))).unwrap_or_default();
-        let marker = if pc.as_deref() == Some(&at.to_le_bytes()) { "=>" } else { "  " };
-        context.say(format!("{marker} {}{:<9} {text}", address(at), label + ":"))?;
-        offset += size;
+    let mut listing = Listing::at(context, range.start)?;
+    while listing.next < range.end {
+        listing.show_next(context)?;
     }
     Ok(())
 }

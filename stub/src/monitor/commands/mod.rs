@@ -5,6 +5,7 @@ mod apply;
 mod code;
 mod debug_settings;
 mod definitions;
+mod examine;
 pub mod help;
 mod info;
 pub mod scripts;
@@ -19,12 +20,15 @@ use std::rc::Rc;
 use super::language::registry::{Alias, Builtin, Command, Handler, Registry, split_name};
 
 const ALIASES: [(&str, &str); 3] = [("|", "pipe"), ("!", "shell"), ("bt", "backtrace")];
+/// Commands that the first release did not have. Its users' files may take or abbreviate their names.
+const YIELDING: [&str; 3] = ["core", "snapshot", "x"];
 
 pub fn registry() -> Registry {
     let tables = [
         apply::commands(),
         code::commands(),
         definitions::commands(),
+        examine::commands(),
         help::commands(),
         info::commands(),
         scripts::commands(),
@@ -39,7 +43,8 @@ pub fn registry() -> Registry {
         if let Some(prefix) = registry.get_mut(split_name(name).0) {
             prefix.is_prefix = true;
         }
-        let command = Command { is_builtin: true, keeps_blanks: name == "complete", ..command };
+        let (keeps_blanks, yields) = (name == "complete", YIELDING.contains(&name));
+        let command = Command { is_builtin: true, keeps_blanks, yields, ..command };
         registry
             .register(name, command)
             .expect("the tables name each command once, after its prefix");

@@ -18,12 +18,13 @@ use crate::symbols::Language;
 
 const MAX_VARIABLES: usize = 10_000;
 const UNLIMITED: &[&str] = &["unlimited"];
-const LANGUAGES: [(&str, Language); 5] = [
+const LANGUAGES: [(&str, Language); 6] = [
     ("auto", Language::Auto),
     ("c", Language::C),
     ("c++", Language::Cpp),
     ("rust", Language::Rust),
     ("ada", Language::Ada),
+    ("go", Language::Go),
 ];
 
 pub struct Settings {
@@ -32,6 +33,7 @@ pub struct Settings {
     pub max_completions: usize,
     pub max_symbols: usize,
     pub max_frames: usize,
+    pub shows_lines: bool,
 }
 
 impl Default for Settings {
@@ -42,6 +44,7 @@ impl Default for Settings {
             max_completions: 200,
             max_symbols: 10_000,
             max_frames: 1000,
+            shows_lines: true,
         }
     }
 }
@@ -170,7 +173,7 @@ fn table() -> Vec<Setting> {
         Setting {
             name: "language",
             subject: "the language in which symbol names are read",
-            usage: "auto | c | c++ | rust | ada\nauto tries a name as it is typed, and then as Ada.",
+            usage: "auto | c | c++ | rust | ada | go\nauto tries a name as it is typed, then as Ada, and then as Go.",
             example: "c++",
             completer: Completer::words(&LANGUAGES.map(|(name, _)| name)),
             get: |context| {
@@ -185,6 +188,15 @@ fn table() -> Vec<Setting> {
                     chosen.map(|(_, each)| each).unwrap_or_default();
                 Ok(())
             },
+        },
+        Setting {
+            name: "source-lines",
+            subject: "whether DWARF is read for files, lines and inlined calls",
+            usage: "on | off",
+            example: "on",
+            completer: Completer::words(ON_OFF),
+            get: |context| on_off(context.monitor.settings.shows_lines),
+            set: |context, text| switch(text).map(|on| context.monitor.settings.shows_lines = on),
         },
         Setting {
             name: "case-sensitive",

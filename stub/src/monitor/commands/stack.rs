@@ -20,6 +20,7 @@ pub fn commands() -> Vec<Builtin> {
             doc: "Print the thread's stack, unwound on the target.
 Usage: backtrace [COUNT]
 COUNT keeps the innermost frames, or the outermost if it is negative.
+Where there is DWARF, frames have their file and line, and inlined calls count as frames.
 Examples:
   backtrace
   backtrace 2",
@@ -42,9 +43,8 @@ Examples:
 fn backtrace(context: &mut Context, text: &str) -> Result<()> {
     let count = (!text.is_empty()).then(|| value(text, &context.monitor.variables)).transpose()?;
     let Selection { frames, note } = unwind(context, count)?;
-    for (number, frame) in frames {
-        let line = describe_frame(context, number, &frame)?;
-        context.say(line)?;
+    for (number, call) in frames {
+        context.say(describe_frame(number, &call))?;
     }
     note.map_or(Ok(()), |note| context.say(note))
 }

@@ -7,14 +7,14 @@ use anyhow::{Context as _, Result, ensure};
 use super::help::only_subcommands;
 use crate::host::maps::read_maps;
 use crate::monitor::context::Context;
-use crate::monitor::inspect::addresses::{describe_code, parse_address};
+use crate::monitor::inspect::addresses::{complete_address, describe_code, locate_all};
 use crate::monitor::inspect::locations::{self, full_name};
 use crate::monitor::language::arguments::expect_none;
 use crate::monitor::language::completion::Completer;
 use crate::monitor::language::registry::{Builtin, Class};
 use crate::monitor::language::table::{address, print_table};
 use crate::monitor::language::text::{decode, encode, from_os, printable};
-use crate::symbols::{Matching, Request};
+use crate::symbols::{Matching, Request, functions_at};
 
 pub fn commands() -> Vec<Builtin> {
     vec![
@@ -38,12 +38,13 @@ Examples:
             name: "addr",
             class: Some(Class::Data),
             run: addr,
-            completer: Completer::None,
-            doc: "Say which symbol and module an address is in.
-Usage: addr ADDRESS
-ADDRESS is a number, a $variable or a $register.
+            completer: Completer::Callback(complete_address),
+            doc: "Say which symbol, module and line an address is in.
+Usage: addr ADDRESS[+OFFSET]
+ADDRESS is a number, a $variable, a $register, or a name as \"sym\" takes it.
 Examples:
   addr $pc
+  addr main+4
   addr $sp",
         },
         Builtin {
@@ -99,7 +100,11 @@ fn sym(context: &mut Context, text: &str) -> Result<()> {
 
 fn addr(context: &mut Context, text: &str) -> Result<()> {
     ensure!(!text.is_empty(), "Usage: addr ADDRESS");
-    let (wanted, program) = (parse_address(context, text)?, context.program()?);
+    locate_all(context, text)?.into_iter().try_for_each(|wanted| describe_address(context, wanted))
+}
+
+fn describe_address(context: &mut Context, wanted: u64) -> Result<()> {
+    let program = context.program()?;
     let place = if let Some(module) = program.module_at(wanted) {
         let path = decode(module.path());
         match describe_code(context, &program, wanted, wanted) {
@@ -108,6 +113,8 @@ fn addr(context: &mut Context, text: &str) -> Result<()> {
                 format!("in {path}+{:#x}, outside any symbol", wanted.wrapping_sub(module.bias))
             }
         }
+    } else if let Some(name) = describe_code(context, &program, wanted, wanted) {
+        format!("{name}, which a JIT compiler made")
     } else {
         let mappings = read_maps(context.thread()?.tid)?;
         let mapping = mappings.iter().find(|mapping| mapping.range.contains(&wanted));
@@ -119,7 +126,17 @@ fn addr(context: &mut Context, text: &str) -> Result<()> {
             mapping.permissions
         )
     };
-    context.say(format!("{} is {}", address(wanted), printable(&place)))
+    context.say(format!("{} is {}", address(wanted), printable(&place)))?;
+    let with_lines = context.monitor.settings.shows_lines;
+    let functions = functions_at(&program, wanted, with_lines, &mut context.progress());
+    for function in functions {
+        if let (Some(file), Some(line)) = (&function.file, function.line) {
+            let name = decode(function.source_name().unwrap_or(b"??"));
+            let inlined = if function.is_inlined { " (inlined)" } else { "" };
+            context.say(printable(&format!("  {name}{inlined} at {file}:{line}")))?;
+        }
+    }
+    Ok(())
 }
 
 fn check_symbols(context: &mut Context, module: &str) -> Result<()> {

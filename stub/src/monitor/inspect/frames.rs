@@ -2,31 +2,31 @@
 
 use anyhow::Result;
 
-use super::addresses::describe_code;
 use crate::monitor::context::Context;
-use crate::monitor::language::table::address;
 use crate::monitor::language::text::{decode, printable};
-use crate::symbols::Frame;
+use crate::symbols::{Call, Unwinder};
 
 /// Even with `backtrace limit unlimited`: signal frames can be made to form a circle.
 const MAX_FRAMES: usize = 100_000;
 
 pub struct Selection {
     /// With their numbers.
-    pub frames: Vec<(usize, Frame)>,
+    pub frames: Vec<(usize, Call)>,
     /// Why these are not all the frames.
     pub note: Option<String>,
 }
 
 pub fn unwind(context: &mut Context, count: Option<i64>) -> Result<Selection> {
-    let (registers, address_mask) = context.target.innermost_frame(context.stopped_thread()?)?;
+    let registers = context.target.innermost_frame(context.stopped_thread()?)?;
     let setting = context.monitor.settings.max_frames.min(MAX_FRAMES);
     let (limit, kept) = match count.map(|count| (count < 0, count.unsigned_abs() as usize)) {
         None => (setting, usize::MAX),
         Some((false, innermost)) => (innermost.min(MAX_FRAMES), usize::MAX),
         Some((true, outermost)) => (MAX_FRAMES, outermost),
     };
-    let stack = context.program()?.unwind(registers, address_mask, limit);
+    let program = context.program()?;
+    let mut unwinder = Unwinder::new(&program, None, context.monitor.settings.shows_lines);
+    let stack = unwinder.unwind(registers, limit, &mut context.progress());
     let note = match stack.problem {
         Some(problem) => Some(format!("Backtrace stopped: {problem}.")),
         None if stack.is_cut && count.is_none() => {
@@ -34,25 +34,10 @@ pub fn unwind(context: &mut Context, count: Option<i64>) -> Result<Selection> {
         }
         None => stack.is_cut.then(|| "(More frames follow.)".into()),
     };
-    let skipped = stack.frames.len().saturating_sub(kept);
-    Ok(Selection { frames: stack.frames.into_iter().enumerate().skip(skipped).collect(), note })
+    let skipped = stack.calls.len().saturating_sub(kept);
+    Ok(Selection { frames: stack.calls.into_iter().enumerate().skip(skipped).collect(), note })
 }
 
-pub fn describe_frame(context: &mut Context, number: usize, frame: &Frame) -> Result<String> {
-    let (pc, program) = (frame.registers.pc, context.program()?);
-    let place = if frame.is_signal {
-        "<signal handler called>".into()
-    } else {
-        let name = describe_code(context, &program, frame.instruction(), pc);
-        match (name, program.module_at(frame.instruction())) {
-            (Some(name), Some(module)) => format!("{name} in {}", decode(module.name())),
-            // Enough for `addr2line`, on a host that has the symbols.
-            (None, Some(module)) => {
-                format!("?? in {}+{:#x}", decode(module.name()), pc.wrapping_sub(module.bias))
-            }
-            (_, None) => "??".into(),
-        }
-    };
-    let doubt = if frame.is_guess { " (by frame pointer)" } else { "" };
-    Ok(format!("#{number:<2} {} {}{doubt}", address(pc), printable(&place)))
+pub fn describe_frame(number: usize, call: &Call) -> String {
+    printable(&decode(&call.describe(number)))
 }

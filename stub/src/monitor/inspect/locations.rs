@@ -150,7 +150,7 @@ pub fn look_up(context: &mut Context, mut text: &str, code_only: bool) -> Result
     for module in
         program.modules.iter().filter(|m| module.as_ref().is_none_or(|name| m.is_called(name)))
     {
-        let warnings = module.warnings().iter();
+        let warnings = module.warnings();
         lookup
             .warnings
             .extend(warnings.map(|text| [module.path(), b": ", text.as_bytes()].concat()));

@@ -2,6 +2,7 @@
 
 pub mod addresses;
 pub mod frames;
+pub mod instructions;
 pub mod locations;
 pub mod registers;
 pub mod threads;

@@ -71,6 +71,8 @@ pub struct Command {
     pub is_hidden: bool,
     /// Its handler is given the blanks at the end of the line.
     pub keeps_blanks: bool,
+    /// An alias may replace it, and it makes no abbreviation ambiguous.
+    pub yields: bool,
 }
 
 impl Command {
@@ -185,7 +187,7 @@ impl Registry {
         }
         let has_prefix = prefix.is_empty() || self.get(prefix).is_some_and(|found| found.is_prefix);
         ensure!(has_prefix, "\"{prefix}\" is not a command that has subcommands.");
-        match self.get(name) {
+        match self.get(name).filter(|old| !old.yields) {
             Some(old) if old.alias().is_some() => bail!("The alias \"{name}\" already exists."),
             Some(_) => bail!("\"{name}\" is the name of an existing command."),
             None if !command.is_builtin => self.count_user_command()?,
@@ -198,7 +200,8 @@ impl Registry {
     /// Makes a new command, or the newest handler of an existing one.
     pub fn define(&mut self, name: &str, body: Vec<String>) -> Result<()> {
         check_name(split_name(name).1)?;
-        if self.get(name).is_some() {
+        if let Some(command) = self.get_mut(name) {
+            command.yields = false;
             self.count_user_command()?;
         } else {
             self.register(name, Command { class: Some(Class::UserDefined), ..Command::default() })?;
@@ -234,7 +237,13 @@ impl Registry {
             let (word, rest) = name_word(found.rest);
             let children =
                 if word.is_empty() { Vec::new() } else { self.children(&found.name, word) };
-            let named = match expansions(word, children.iter().map(|&(word, _)| word))[..] {
+            let older = children.iter().filter(|(_, command)| !command.yields);
+            let names = match expansions(word, older.map(|&(word, _)| word)) {
+                // An exact name still wins.
+                one if one.len() == 1 && !children.iter().any(|&(name, _)| name == word) => one,
+                _ => expansions(word, children.iter().map(|&(word, _)| word)),
+            };
+            let named = match names[..] {
                 [word] => join_name(&found.name, word),
                 [] if found.name.is_empty() => return Err(unknown_command("", line)),
                 [] => return Ok(found),

@@ -1,6 +1,7 @@
 //! The rules of name lookup, on fixtures that need no compiler.
 
 mod demangling;
+mod languages;
 
 use std::ops::ControlFlow;
 
