@@ -46,7 +46,9 @@ KINDS = {
 @pytest.mark.client("gdb")
 @pytest.mark.parametrize("kind", KINDS)
 def test_optimized_cpp_has_gdbs_functions_files_and_lines(debug, build, kind):
-    gdb = debug(build("inlined", "-O2", "-fno-optimize-sibling-calls", *KINDS[kind]), to="innermost")
+    gdb = debug(
+        build("inlined", "-O2", "-fno-optimize-sibling-calls", *KINDS[kind]), to="innermost"
+    )
     names = compare(gdb)
     assert [plain(ours) for ours, _ in names] == [plain(theirs) for _, theirs in names]
     assert "shop::(anonymous namespace)::Clerk::sort" in [ours for ours, _ in names]
@@ -69,13 +71,19 @@ def test_optimized_rust_has_gdbs_functions_files_and_lines(debug, scratch, targe
 
 def test_split_dwarf_gives_inlined_calls(debug, build):
     gdb = debug(build("inlined", "-O2", "-gsplit-dwarf"), to="innermost")
-    gdb("monitor backtrace 2", rf"is_cheaper.* \(inlined\) .*/{line_of('inlined.cpp', '  innermost')}")
+    gdb(
+        "monitor backtrace 2",
+        rf"is_cheaper.* \(inlined\) .*/{line_of('inlined.cpp', '  innermost')}",
+    )
 
 
 def test_inlined_calls_count_as_frames_unless_lines_are_off(debug, build):
     gdb = debug(build("inlined", "-O2"), to="innermost")
     gdb("monitor frame apply 2 addr $pc", r"^#1 .*is_cheaper.*\(inlined\)")
-    gdb("monitor addr innermost", rf"is innermost in .*innermost at \S+/{line_of('inlined.cpp', 'void innermost')}$")
+    gdb(
+        "monitor addr innermost",
+        rf"is innermost in .*innermost at \S+/{line_of('inlined.cpp', 'void innermost')}$",
+    )
     assert not re.search("inlined\\)| at ", gdb("monitor with source-lines off -- backtrace"))
 
 

@@ -1,5 +1,7 @@
 //! A module's DWARF, for the file, the line and the inlined calls at an address.
 
+use std::cell::RefCell;
+use std::collections::HashMap;
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
@@ -14,10 +16,15 @@ use super::debug_file::DebugSearch;
 use super::demangle::Demangler;
 use super::elf::Elf;
 use super::scopes::scopes_of;
+use super::statements::Statements;
 
 type Reader = EndianRcSlice<LittleEndian>;
 
-pub struct Lines(addr2line::Context<Reader>);
+pub struct Lines {
+    context: addr2line::Context<Reader>,
+    /// By the offset of the unit's line table.
+    statements: RefCell<HashMap<usize, Statements>>,
+}
 
 /// One of the functions that an address is in.
 pub struct Level {
@@ -53,13 +60,14 @@ impl Lines {
         if let Some(shared) = search.find_supplement(elf, path) {
             dwarf.set_sup(load(&shared, |id| Some(id.name()))?);
         }
-        Ok(Some(Lines(addr2line::Context::from_dwarf(dwarf)?)))
+        let context = addr2line::Context::from_dwarf(dwarf)?;
+        Ok(Some(Lines { context, statements: RefCell::default() }))
     }
 
     /// The functions at a file address: those that were inlined, innermost first, and then the
     /// one that holds the code.
     pub fn levels(&self, address: u64, search: &DebugSearch) -> Result<Vec<Level>> {
-        let mut lookup = self.0.find_frames(address);
+        let mut lookup = self.context.find_frames(address);
         let mut frames = loop {
             match lookup {
                 LookupResult::Output(frames) => break frames?,
@@ -78,14 +86,25 @@ impl Lines {
             let is_ada = is_ada.is_some_and(|name| name.starts_with("DW_LANG_Ada"));
             levels.push(Level { name, file: file.map(String::from), line, is_ada });
         }
+        if let (Some(innermost), Some((file, line))) = (levels.first_mut(), self.statement(address))
+        {
+            (innermost.file, innermost.line) = (Some(file), Some(line));
+        }
         Ok(levels)
+    }
+
+    fn statement(&self, address: u64) -> Option<(String, u32)> {
+        let unit = self.context.find_dwarf_and_unit(address).skip_all_loads()?;
+        let table = unit.line_program.as_ref()?.header().offset().0;
+        let mut known = self.statements.borrow_mut();
+        known.entry(table).or_insert_with(|| Statements::of(unit)).at(unit, address)
     }
 
     fn full_name(&self, name: &[u8], address: u64, entry: Option<gimli::UnitOffset>) -> Vec<u8> {
         let mut full = Vec::new();
         if !Demangler::default().demangle(name, &mut full) {
             // GCC records no linkage name for a function that is local to its unit.
-            let unit = self.0.find_dwarf_and_unit(address).skip_all_loads();
+            let unit = self.context.find_dwarf_and_unit(address).skip_all_loads();
             full = unit.zip(entry).and_then(|(unit, at)| scopes_of(unit, at)).unwrap_or_default();
             full.extend_from_slice(name);
         }

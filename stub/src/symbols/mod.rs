@@ -23,6 +23,7 @@ mod scopes;
 mod search;
 mod shard;
 mod sources;
+mod statements;
 mod suffixes;
 mod tables;
 #[cfg(test)]
