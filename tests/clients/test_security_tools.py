@@ -21,11 +21,13 @@ for command in sys.argv[1:]:
 """
 
 PWNTOOLS = """
-import sys
+import os, sys
 from pwn import context, gdb
 context.terminal = ["sh", "-c"]
 script = "break heard\\ncontinue\\nset var number += 1\\ncontinue\\nquit"
-program = gdb.debug([sys.argv[1]], script, env={"TEST_SET": "yes"})
+# To give a program another name, pwntools wraps it in a script that starts with `env python`.
+env = {"TEST_SET": "yes", "PATH": os.environ["PATH"]}
+program = gdb.debug(["another-name"], script, exe=sys.argv[1], env=env)
 program.sendline(b"41")
 print(program.recvline_startswith(b"heard").decode(), "under", program.argv[0], flush=True)
 print("the stub left with", program.poll(block=True))
@@ -60,7 +62,7 @@ def test_pwntools_starts_its_program_under_the_name_gdbserver(tools, target, bui
     # Or it would ask a server whether there is a newer version.
     (scratch / ".pwn.conf").write_text("[update]\ninterval=never\n")
     script = target.spawn(tools / "bin/python", scratch / "script.py", build("asks"), env=env)
-    script.expect(f"heard 42 as .*asks with yes under .*{scratch}/gdbserver")
+    script.expect(f"heard 42 as another-name with yes under .*{scratch}/gdbserver")
     script.expect("the stub left with 0")
 
 

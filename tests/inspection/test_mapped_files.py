@@ -2,6 +2,8 @@
 
 import pytest
 
+from harness.stub import Stub
+
 NOBODY = 65534
 THROUGH_THE_STUB = ["sysroot target:"]
 
@@ -45,3 +47,18 @@ def test_the_executable_is_the_one_that_runs(how, folder, build, target, ferrule
     target.run(f"{change} {folder}/new {folder}/app")
     gdb = new_gdb(stub=ferrule("--attach", target.comm, server.pid), settings=THROUGH_THE_STUB)
     gdb.run_to("tick")
+
+
+@pytest.mark.only("root")
+@pytest.mark.parametrize("how", ["undumpable", "memfd", "latin-1"])
+def test_a_stub_with_no_privileges_finds_a_library_as_it_is_loaded(
+    how, folder, library, build, target, new_gdb
+):
+    command = [target.ferrule, target.comm, build("hides"), how, library]
+    stub = Stub(
+        target, target.spawn(build("as_user"), NOBODY, *command, cwd=folder), loopback=False
+    )
+    gdb = new_gdb(build("hides"), stub, settings=THROUGH_THE_STUB)
+    gdb("break set_in_library")
+    gdb("continue", r"set_in_library \(value=7\)")
+    gdb("info sharedlibrary", r"Yes.*libc\.so")

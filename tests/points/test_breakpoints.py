@@ -34,6 +34,16 @@ def test_a_hardware_breakpoint_stops_each_time(debug):
     gdb.run_to_exit()
 
 
+@pytest.mark.every_abi
+def test_a_breakpoint_in_code_that_cannot_be_written_takes_a_debug_register(debug):
+    gdb = debug("habits", "jit", to="prepared")
+    gdb("break *generated")
+    gdb("continue", "Breakpoint 2, ")
+    gdb("monitor info breakpoints", "debug register.*cannot be written")
+    gdb("continue", "Breakpoint 2, ")
+    gdb.run_to_exit()
+
+
 def test_breakpoints_on_neighbouring_instructions_are_each_hit(debug):
     gdb = debug("hello", to="add")
     addresses = [line.split(":")[0].split()[-2] for line in gdb("x/3i $pc").splitlines()]

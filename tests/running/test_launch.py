@@ -98,6 +98,40 @@ def test_a_wrapper_runs_first_and_unseen(debug):
     assert report(gdb, "environment") == ["TEST_WRAPPED=yes"]
 
 
+@pytest.mark.parametrize(
+    ("name", "wrapper", "value"),
+    [
+        ("ferrule", ["env TEST_WRAPPED=$((6*7))"], "42"),
+        ("ferrule", ["env", "TEST_WRAPPED=$A 'b'"], "$A 'b'"),
+        ("gdbserver", ["env", "TEST_WRAPPED='a  b'"], "a  b"),
+        ("ferrule", ["env", "env", "sh", "-c", 'exec env TEST_WRAPPED=deep "$@"', "-"], "deep"),
+        ("ferrule", ["./script"], "script"),
+    ],
+    ids=["one-string", "exact-words", "shell-words", "many-execs", "script"],
+)
+def test_the_first_stop_after_any_wrapper_is_in_the_program(
+    target, scratch, new_gdb, build, name, wrapper, value
+):
+    (scratch / name).symlink_to(target.ferrule)
+    env = target.run("which env").strip()
+    (scratch / "script").write_text(f'#!{env} sh\nTEST_WRAPPED=script exec "$@"\n')
+    (scratch / "script").chmod(0o755)
+    command = [scratch / name, "--wrapper", *wrapper, "--", "127.0.0.1:0", build("report")]
+    gdb = new_gdb(build("report"), Stub(target, target.spawn(*command, cwd=scratch)))
+    gdb("info proc exe", f"exe = '{build('report')}'")
+    gdb.run_to_exit()
+    assert report(gdb, "environment") == [f"TEST_WRAPPED={value}"]
+
+
+def test_a_tilde_names_a_home_on_the_target(ferrule, new_gdb, build, target):
+    program = build("report")
+    gdb = new_gdb(program, ferrule("--multi", ":0", env={"HOME": program.parent}), extended=True)
+    gdb("set remote exec-file ~/report")
+    gdb("set cwd ~root/..")
+    gdb("run", "exited normally")
+    assert report(gdb, "directory") == ["/"]
+
+
 def test_run_restarts_the_program_of_the_command_line(debug):
     gdb = debug("hello", extended=True, to="add")
     first = gdb.number("(int) getpid()")

@@ -40,6 +40,25 @@ def test_a_passed_signal_never_crosses_the_link(debug):
     assert caught(gdb) == [SIGALRM, SIGALRM]
 
 
+@pytest.mark.parametrize("musl", [False, pytest.param(True, marks=pytest.mark.only("64-bit"))])
+def test_the_c_librarys_own_signals_do_not_stop_the_program(debug, build, musl):
+    debug(build("habits", "-static", musl=musl), "cancel").run_to_exit()
+
+
+def test_the_first_real_time_signal_of_glibc_still_stops_it(debug):
+    debug("signals", 34)("continue", "received signal SIG34")
+
+
+@pytest.mark.parametrize("laps", [20, pytest.param(3_000_000, marks=pytest.mark.only("host"))])
+def test_next_finishes_under_a_fast_timer(debug, target, laps):
+    # Each period is far shorter than a round trip to gdb, and long enough for the program to run.
+    period = 3000 if target.is_vm else 300
+    gdb = debug("habits", "timer", period, to=line_of("habits.c", "under the timer"))
+    gdb(f"set var laps = {laps}")
+    gdb("next", "past the loop")
+    assert gdb.number("sum") == laps and gdb.number("ticks") > 10
+
+
 def test_the_programs_own_sigtrap_is_not_taken_for_a_breakpoint(debug):
     gdb = debug("signals", int(SIGTRAP))
     gdb("continue", "received signal SIGTRAP")

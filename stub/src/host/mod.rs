@@ -3,6 +3,7 @@
 mod attach_failure;
 mod files;
 mod find;
+mod home;
 mod mapped;
 pub(crate) mod maps;
 mod osdata;
@@ -13,5 +14,6 @@ pub(crate) mod xml;
 pub(crate) use self::attach_failure::explain_attach_failure;
 pub(crate) use self::files::{Files, metadata};
 pub(crate) use self::find::find_process;
+pub(crate) use self::home::expand_tilde;
 pub(crate) use self::mapped::{open_mapped, path_of_executable, path_of_mapped};
 pub(crate) use self::osdata::osdata;

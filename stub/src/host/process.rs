@@ -39,7 +39,7 @@ pub(super) fn name(pid: i32) -> Option<Vec<u8>> {
     Some(name)
 }
 
-pub(super) fn arguments(pid: i32) -> Vec<Vec<u8>> {
+pub(crate) fn arguments(pid: i32) -> Vec<Vec<u8>> {
     let all = fs::read(format!("/proc/{pid}/cmdline")).unwrap_or_default();
     let words = all.split_inclusive(|&byte| byte == 0);
     words.map(|word| word.strip_suffix(b"\0").unwrap_or(word).to_vec()).collect()

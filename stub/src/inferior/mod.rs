@@ -18,7 +18,7 @@ pub(crate) use control::{Engine, Handling};
 pub(crate) use error::{Error, Result};
 pub(crate) use event::{Event, Exit, Order, Report, ThreadOptions};
 pub(crate) use ids::{Pid, Signal, SignalSet, Tid};
-pub(crate) use life::{Arguments, Launch, LaunchError};
+pub(crate) use life::{Arguments, Launch, LaunchError, parse_wrapper};
 pub(crate) use points::{SyscallFilter, Trigger, trace};
 pub(crate) use space::{Library, own_auxv_value};
 pub(crate) use tracee::fetcher;

@@ -62,7 +62,7 @@ impl Stub {
             } else {
                 Arguments::unescaped(&words)
             },
-            wrapper: config.wrapper.clone(),
+            wrapper: inferior::parse_wrapper(&config.wrapper, config.as_gdbserver),
             environment: std::env::vars_os().collect(),
             directory: None,
             fixed_addresses: config.disable_randomization,

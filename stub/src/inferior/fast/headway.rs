@@ -18,6 +18,8 @@ struct Progress {
     stepping: bool,
     /// Where its step was interrupted, until it steps again.
     interrupted_at: Option<u64>,
+    /// Its last step was such a second try. gdb makes that a single step, and then resumes its range.
+    retried: bool,
     /// The signals that have interrupted it.
     signals: u64,
     /// How many more steps they wait for.
@@ -32,11 +34,14 @@ pub(crate) struct Headway {
 impl FastPath for Headway {
     fn at_restart(&mut self, scene: &mut Scene, tid: Tid, intent: &Intent) -> Result<()> {
         if !intent.single_steps {
-            self.by_thread.entry(tid).and_modify(|progress| progress.stepping = false);
+            self.by_thread.entry(tid).and_modify(|it| (it.stepping, it.retried) = (false, false));
             return Ok(());
         }
         let (progress, thread) = (self.by_thread.entry(tid).or_default(), scene.crew.thread(tid)?);
         progress.stepping = true;
+        if std::mem::take(&mut progress.retried) && intent.order != Order::Step {
+            progress.sheltered = RANGE_STEPS;
+        }
         // The program would see the mask in a signal's frame, or through a system call.
         if (progress.interrupted_at.is_none() && progress.sheltered == 0)
             || thread.next_signal().is_some()
@@ -46,7 +51,8 @@ impl FastPath for Headway {
             return Ok(());
         }
         if progress.interrupted_at.take() == Some(thread.pc()?) {
-            progress.sheltered = if intent.order == Order::Step { 1 } else { RANGE_STEPS };
+            progress.retried = intent.order == Order::Step;
+            progress.sheltered = if progress.retried { 1 } else { RANGE_STEPS };
         }
         if progress.sheltered > 0 {
             progress.sheltered -= 1;

@@ -11,6 +11,8 @@ use nix::sys::ptrace::{Options, seize};
 use nix::unistd::{AccessFlags, access};
 
 use super::shell;
+use super::wrapper::is_on_the_way;
+use crate::host::expand_tilde;
 use crate::inferior::space::refuse_x32;
 use crate::inferior::tracee::{Reaper, Status};
 use crate::inferior::{Error, Exit, Pid, Tid};
@@ -57,7 +59,7 @@ pub(crate) struct Launch {
     pub(crate) program: Option<OsString>,
     pub(crate) arguments: Arguments,
     /// A command that ends by executing the program.
-    pub(crate) wrapper: Vec<OsString>,
+    pub(crate) wrapper: Option<Arguments>,
     pub(crate) environment: BTreeMap<OsString, OsString>,
     pub(crate) directory: Option<PathBuf>,
     pub(crate) fixed_addresses: bool,
@@ -82,8 +84,7 @@ impl Launch {
     /// The directory to start in, with a leading `~` expanded.
     fn start_directory(&self) -> Result<Option<PathBuf>, LaunchError> {
         let Some(given) = &self.directory else { return Ok(None) };
-        let home = std::env::var_os("HOME").zip(given.strip_prefix("~").ok());
-        let directory = home.map_or(given.clone(), |(home, rest)| Path::new(&home).join(rest));
+        let directory = expand_tilde(given);
         access(&directory.join("."), AccessFlags::X_OK)
             .map_err(|errno| LaunchError::Directory(given.clone(), errno))?;
         Ok(Some(directory))
@@ -122,15 +123,22 @@ impl Launch {
             .map(PathBuf::into_os_string)
     }
 
-    /// The command to execute, and how many execs lead to the program.
-    fn command(&self, program: PathBuf) -> (Vec<Vec<u8>>, usize) {
-        // Given a bare name, BusyBox's shell runs its own `env` without the exec that we count on.
-        let first = self.wrapper.first().map(|name| self.in_path(name).unwrap_or(name.clone()));
-        let rest = self.wrapper.iter().skip(1).cloned();
-        let wrapper = first.into_iter().chain(rest).map(OsString::into_vec);
-        let mut words: Vec<Vec<u8>> =
-            wrapper.chain([program.into_os_string().into_vec()]).collect();
-        let execs = 1 + usize::from(!self.wrapper.is_empty());
+    /// The wrapper as shell text. Given a bare name, BusyBox's shell would run its own `env` without
+    /// the exec that we count on, so the command is named in full.
+    fn wrapper_text(&self) -> Vec<u8> {
+        let text = self.wrapper.as_ref().map_or(Vec::new(), Arguments::shell_text);
+        let (name, rest) =
+            text.split_at(text.iter().position(|&it| it == b' ').unwrap_or(text.len()));
+        match self.in_path(OsStr::from_bytes(name)) {
+            Some(path) => [&shell::quote(path.as_bytes()), rest].concat(),
+            None => text,
+        }
+    }
+
+    /// The command to execute, and the least number of execs that lead to the program.
+    fn command(&self, program: &Path) -> (Vec<Vec<u8>>, usize) {
+        let start = [self.wrapper_text(), shell::quote(program.as_os_str().as_bytes())].join(&b' ');
+        let execs = 1 + usize::from(self.wrapper.is_some());
         // An empty root has no shell, and a service account's refuses to run anything.
         let usable = |shell: &OsString| {
             let refuses = ["nologin", "false"].iter().any(|name| Path::new(shell).ends_with(name));
@@ -138,11 +146,9 @@ impl Launch {
         };
         let shell = std::env::var_os("SHELL").into_iter().chain(["/bin/sh".into()]).find(usable);
         let Some(shell) = shell.filter(|_| self.through_shell) else {
-            words.extend(self.arguments.words());
-            return (words, execs);
+            return ([shell::split(&start), self.arguments.words()].concat(), execs);
         };
-        let line =
-            [b"exec".to_vec(), Arguments::Exact(words).shell_text(), self.arguments.shell_text()];
+        let line = [b"exec".to_vec(), start, self.arguments.shell_text()];
         (vec![shell.into_vec(), b"-c".to_vec(), line.join(&b' ')], execs + 1)
     }
 }
@@ -181,11 +187,11 @@ fn run_to_exec(
     streams: Streams,
 ) -> Result<Result<Pid, Exit>, Error> {
     // A wrapper may look for the program somewhere else, such as in another root.
-    let located = launch.locate(program, directory.as_deref());
-    let located =
-        if launch.wrapper.is_empty() { located? } else { located.unwrap_or(program.into()) };
+    let program = expand_tilde(Path::new(program));
+    let located = launch.locate(program.as_os_str(), directory.as_deref());
+    let located = if launch.wrapper.is_none() { located? } else { located.unwrap_or(program) };
     refuse_x32(&located)?;
-    let (words, mut execs) = launch.command(located);
+    let (words, mut execs) = launch.command(&located);
     let variables = launch
         .environment
         .iter()
@@ -220,11 +226,13 @@ fn run_to_exec(
             Ok(Status::Ended(exit)) => {
                 return spawn::failure(report).map_or(Ok(Err(exit)), |errno| Err(errno.into()));
             }
-            Ok(Status::Event(libc::PTRACE_EVENT_EXEC)) if execs == 1 => {
+            Ok(Status::Event(libc::PTRACE_EVENT_EXEC))
+                if execs <= 1 && !is_on_the_way(tid, &located) =>
+            {
                 return Ok(Ok(Pid(tid.0)));
             }
             Ok(Status::Event(libc::PTRACE_EVENT_EXEC)) => {
-                execs -= 1;
+                execs = execs.saturating_sub(1);
                 0
             }
             Ok(Status::Signal(signal)) => signal.number(),
