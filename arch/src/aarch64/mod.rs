@@ -7,6 +7,7 @@ mod encoding;
 pub mod instructions;
 pub mod registers;
 pub mod syscalls;
+pub mod trap_flag;
 pub(crate) mod vector;
 
 pub const NAME: &str = "aarch64";
@@ -30,12 +31,12 @@ pub static ABI: crate::Abi = crate::Abi {
     name: NAME,
     word_size: 8,
     elf_class: crate::abi::ELF_CLASS_64,
-    audit_arch: 0xc000_00b7,
     instruction_sets: &[crate::InstructionSet::A64],
     trap: breakpoint::TRAP,
     pc_advance: breakpoint::PC_ADVANCE,
     alignment: breakpoint::ALIGNMENT,
     syscall: breakpoint::SYSCALL,
+    audit_arch: 0xc000_00b7,
     syscall_name: syscalls::name,
     syscall_number: syscalls::number,
     tls_above_thread_pointer: TLS_ABOVE_THREAD_POINTER,

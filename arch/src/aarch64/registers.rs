@@ -80,6 +80,19 @@ pub fn thread_pointer(fetch: Fetch) -> Option<u64> {
     bytes::number(&fetch(NT_ARM_TLS, 8)?, 0, 8)
 }
 
+/// Whether a thread that has stopped for a signal still shows the system call that this interrupted.
+pub const SHOWS_INTERRUPTED_CALLS: bool = false;
+
+/// The register sets, beside the general one, that a system call would destroy.
+pub fn lost_in_a_syscall(fetch: Fetch) -> Vec<(u32, Vec<u8>)> {
+    vector::live_sve_state(fetch).into_iter().collect()
+}
+
+/// Whether the thread is in SME's streaming mode, which a system call would end.
+pub fn is_streaming(fetch: Fetch) -> bool {
+    vector::is_streaming(fetch)
+}
+
 /// The bits to clear from a return address: those that hold its signature.
 pub fn code_address_mask(fetch: Fetch) -> u64 {
     fetch(NT_ARM_PAC_MASK, 16).and_then(|set| bytes::number(&set, 8, 8)).unwrap_or(0)
@@ -178,6 +191,17 @@ impl General {
         // An `svc` is as short as an instruction of its set can be.
         self.set_pc(self.pc().wrapping_sub(self.instruction_set().alignment()));
         self.0.set(self.syscall_number_register(), number);
+    }
+
+    /// Here the kernel has decided whether to restart a call before the thread stops.
+    pub fn restart_unless_handled(&mut self) -> bool {
+        false
+    }
+
+    /// After a system call: goes back, so that it is made again.
+    pub fn repeat_syscall(&mut self, number: u64, first_argument: u64) {
+        self.rewind_syscall(number);
+        self.0.set(0, first_argument);
     }
 
     /// Whether the kernel will move the program counter back onto a system call on resuming.

@@ -88,6 +88,17 @@ impl Header {
     }
 }
 
+/// The SVE set, if it holds more than the SIMD registers. A system call keeps only those.
+pub(super) fn live_sve_state(fetch: Fetch) -> Option<(u32, Vec<u8>)> {
+    let header = Header::fetch(fetch).filter(|header| header.full)?;
+    Some((NT_ARM_SVE, fetch(NT_ARM_SVE, header.set_size())?))
+}
+
+pub(super) fn is_streaming(fetch: Fetch) -> bool {
+    const NT_ARM_SSVE: u32 = 0x40b;
+    fetch(NT_ARM_SSVE, HEADER_SIZE).and_then(|set| Header::parse(&set)).is_some_and(|it| it.full)
+}
+
 /// A register in the SVE set.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Field {

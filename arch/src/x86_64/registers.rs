@@ -79,6 +79,19 @@ pub fn thread_pointer(fetch: Fetch) -> Option<u64> {
     Some(General::from_bytes(&fetch(General::NOTE, General::SIZE)?)?.get(FsBase))
 }
 
+/// Whether a thread that has stopped for a signal still shows the system call that this interrupted.
+pub const SHOWS_INTERRUPTED_CALLS: bool = true;
+
+/// The register sets, beside the general one, that a system call would destroy.
+pub fn lost_in_a_syscall(_fetch: Fetch) -> Vec<(u32, Vec<u8>)> {
+    Vec::new()
+}
+
+/// Whether the thread is in a mode that a system call would end.
+pub fn is_streaming(_fetch: Fetch) -> bool {
+    false
+}
+
 /// The bits to clear from a return address.
 pub fn code_address_mask(_fetch: Fetch) -> u64 {
     0
@@ -187,6 +200,19 @@ impl General {
         self.set(Rax, number);
         // With no call in progress, the kernel neither makes nor restarts one.
         self.set(OrigRax, u64::MAX);
+    }
+
+    /// In a signal's or an interrupt's stop, after a call that failed with EINTR: has the kernel
+    /// make the call again unless a handler runs. Says whether it can be told so.
+    pub fn restart_unless_handled(&mut self) -> bool {
+        const ERESTARTNOHAND: i64 = -514;
+        self.set(Rax, ERESTARTNOHAND as u64);
+        true
+    }
+
+    /// After a system call: goes back, so that it is made again.
+    pub fn repeat_syscall(&mut self, number: u64, _first_argument: u64) {
+        self.rewind_syscall(number);
     }
 
     /// Whether the kernel will move the program counter back onto a system call on resuming.

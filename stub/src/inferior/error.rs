@@ -26,6 +26,8 @@ pub(crate) enum Error {
     Limit { what: &'static str, limit: usize },
     #[error("{0}")]
     Refused(&'static str),
+    #[error("the program's seccomp filter forbids {0}")]
+    Forbidden(String),
     #[error(transparent)]
     Register(#[from] ferrule_arch::RegisterError),
     #[error(transparent)]

@@ -135,6 +135,19 @@ pub(crate) fn rseq_area(tid: i32) -> nix::Result<u64> {
     Ok(words[0])
 }
 
+/// One of the thread's seccomp filters, counted from the oldest.
+pub(crate) fn seccomp_filter(tid: i32, index: usize) -> nix::Result<Vec<libc::sock_filter>> {
+    const GET_FILTER: c_uint = 0x420c;
+    // SAFETY: with no buffer, the request only gives the filter's length.
+    let length = unsafe { request(GET_FILTER, tid, index, std::ptr::null_mut()) }?;
+    let empty = libc::sock_filter { code: 0, jt: 0, jf: 0, k: 0 };
+    let mut filter = vec![empty; libc::BPF_MAXINSNS as usize];
+    // SAFETY: the buffer has room for the longest filter that the kernel accepts.
+    unsafe { request(GET_FILTER, tid, index, filter.as_mut_ptr().cast()) }?;
+    filter.truncate(length as usize);
+    Ok(filter)
+}
+
 /// Reads AArch64 memory tags into `tags`, one to a byte, and says how many it read.
 pub(crate) fn read_tags(tid: i32, address: u64, tags: &mut [u8]) -> nix::Result<usize> {
     const PEEK_MTE_TAGS: c_uint = 33;

@@ -50,6 +50,14 @@ impl Engine {
         Ok(true)
     }
 
+    /// Undoes what being traced did to a thread on its way to this stop.
+    fn mend(&mut self, tid: Tid, may_have_broken_call: bool) -> Result<()> {
+        let (tracees, space, _) = self.split(self.tracees.pid_of(tid)?)?;
+        let thread = tracees.thread_mut(tid)?;
+        thread.mend_step(&space.memory)?;
+        if may_have_broken_call { thread.mend_syscall(&space.memory) } else { Ok(()) }
+    }
+
     pub(super) fn reports_signal(&self, tid: Tid, signal: Signal) -> bool {
         // A thread that runs to the exits of its range comes back from a handler by itself.
         self.interest.reports(signal, self.agenda.is_ordered_to_step(tid) && self.single_steps(tid))
@@ -88,11 +96,14 @@ impl Engine {
             (Some(_), JobControl::Expected) => process.set_job_control(JobControl::Obeyed),
             _ => {}
         }
+        self.mend(tid, true)?;
         self.show_paths(tid, Arrival::Interrupt).map(drop)
     }
 
     fn at_syscall(&mut self, tid: Tid) -> Result<()> {
-        let passage = self.tracees.thread_mut(tid)?.note_syscall()?;
+        let thread = self.tracees.thread_mut(tid)?;
+        let (was_asked, passage) = (thread.is_stopping(), thread.note_syscall()?);
+        self.mend(tid, was_asked && matches!(passage, Passage::Exit(_)))?;
         let filter = &self.points(self.tracees.pid_of(tid)?)?.syscalls;
         match passage {
             Passage::Entry(number) if filter.catches(number) => {
@@ -112,6 +123,7 @@ impl Engine {
 
     fn signalled(&mut self, tid: Tid, signal: Signal) -> Result<()> {
         let info = self.tracees.thread_mut(tid)?.note_signal()?;
+        self.mend(tid, !info.is_synchronous())?;
         if self.explain(tid, &info)? {
             return Ok(());
         }

@@ -31,14 +31,15 @@ impl Engine {
 
     fn park_thread(&mut self, tid: Tid) -> Result<()> {
         self.tracees.thread_mut(tid)?.clear_debug_registers()?;
+        let replays = self.tracees.thread_mut(tid)?.must_replay()?;
         let thread = self.tracees.thread(tid)?;
         let between_instructions =
             matches!(thread.stop(), Some(Stop::Signal | Stop::Plain | Stop::Group));
-        if self.holds_passed_signal(thread)? {
+        if !replays && self.holds_passed_signal(thread)? {
             // Until its handler has started, only the stub knows of the signal.
             let signal = self.tracees.dispatch_signals(tid)?;
             self.lend(tid, |loan| loan.finish_kernel_work(Restart::Continue, signal))?;
-        } else if between_instructions && thread.was_stepped() {
+        } else if between_instructions && thread.was_stepped() && !replays {
             if thread.next_signal().is_some() || thread.outside_signal().is_some() {
                 return Err(Error::Refused("leaving this stop would put the signal out of order"));
             }
@@ -60,7 +61,6 @@ impl Engine {
             && entry.order() == Some(&Order::Continue)
             && entry.event().is_none()
             && thread.visit().is_none_or(|visit| !self.records_hits(thread.pid(), visit.address))
-            && !thread.replays_syscall()
             && thread.next_signal().is_some_and(|signal| !self.interest.handling(signal).stop))
     }
 }

@@ -6,7 +6,7 @@ use super::Engine;
 use crate::inferior::fast::{Gait, Intent};
 use crate::inferior::space::Lift;
 use crate::inferior::tracee::{JobControl, Stop};
-use crate::inferior::{Error, Event, Order, Result, Signal, SyscallFilter, Tid};
+use crate::inferior::{Error, Event, Order, Result, Signal, SignalSet, SyscallFilter, Tid};
 use crate::sys::ptrace::Restart;
 
 /// How many threads are served between two looks at the link.
@@ -61,6 +61,9 @@ impl Engine {
         if stop == Stop::Group && self.tracees.process(pid)?.job_control() == JobControl::Obeyed {
             return self.restart(tid, Restart::Listen, None);
         }
+        if self.tracees.thread(tid)?.interrupt_lingers() {
+            self.lend(tid, |mut loan| loan.settle())?;
+        }
         self.space_mut(pid)?.memory.set_lifted(Lift::Held, false);
         let gait = self.in_scene(pid, |scene, fast| {
             let mut gaits = fast.each().map(|path| path.before_run(scene, tid, &intent));
@@ -88,18 +91,20 @@ impl Engine {
 
     /// Restarts the thread as its order requires, with its signals.
     fn run(&mut self, tid: Tid, gait: Gait) -> Result<()> {
-        let thread = self.tracees.thread(tid)?;
+        let single_steps = self.single_steps(tid);
+        let (tracees, _, points) = self.split(self.tracees.pid_of(tid)?)?;
+        let thread = tracees.thread_mut(tid)?;
         let followed = gait == Gait::Syscalls;
-        let catching = !matches!(self.points(thread.pid())?.syscalls, SyscallFilter::None);
-        let how = match self.single_steps(tid) {
+        let catching = !matches!(points.syscalls, SyscallFilter::None);
+        let how = match single_steps {
             true if !(followed && thread.is_within_syscall()) => Restart::Step,
-            false if thread.replays_syscall() && thread.next_signal().is_some() => {
+            false if thread.must_replay()? => {
+                thread.mask_until_stop(|mask| mask | !SignalSet::FAULTS.0)?;
                 return self.restart(tid, Restart::UntilSyscall, None);
             }
             false if !followed && !catching => Restart::Continue,
             _ => Restart::UntilSyscall,
         };
-        self.tracees.thread_mut(tid)?.cancel_replay();
         let signal = self.tracees.dispatch_signals(tid)?;
         self.restart(tid, how, signal)
     }
@@ -108,6 +113,6 @@ impl Engine {
     fn restart(&mut self, tid: Tid, how: Restart, signal: Option<Signal>) -> Result<()> {
         let (tracees, space, points) = self.split(self.tracees.pid_of(tid)?)?;
         points.hardware.install(tracees.thread_mut(tid)?, None, space.memory.scribe())?;
-        tracees.resume(tid, how, signal, space.memory.scribe())
+        tracees.resume(tid, how, signal, &mut space.memory)
     }
 }

@@ -5,7 +5,7 @@ use tracing::debug;
 use super::Engine;
 use crate::inferior::points::Site;
 use crate::inferior::space::Lift;
-use crate::inferior::tracee::{Origin, Thread};
+use crate::inferior::tracee::{Handlers, Origin, Thread};
 use crate::inferior::{Pid, Result, Signal, Tid};
 use crate::sys::ptrace::{self, Restart};
 
@@ -62,7 +62,11 @@ impl Engine {
     }
 
     fn detach_thread(&mut self, tid: Tid) -> Result<()> {
-        self.tracees.thread_mut(tid)?.clear_debug_registers()?;
+        let thread = self.tracees.thread_mut(tid)?;
+        thread.clear_debug_registers()?;
+        if thread.must_replay()? {
+            self.lend(tid, |loan| loan.step(Handlers::Wait))?;
+        }
         let signal = self.tracees.dispatch_signals(tid)?;
         Ok(ptrace::restart(tid.0, Restart::Detach, signal.map_or(0, Signal::number))?)
     }

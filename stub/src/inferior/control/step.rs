@@ -95,9 +95,9 @@ impl Engine {
 
     /// Moves the thread on by the least amount, and shows it to the fast paths.
     pub(super) fn creep(&mut self, tid: Tid) -> Result<()> {
-        let (general, thread) = (self.general(tid)?, self.tracees.thread(tid)?);
+        let (general, thread) = (self.general(tid)?, self.tracees.thread_mut(tid)?);
         let (pid, pc) = (thread.pid(), general.pc());
-        if thread.next_signal().is_some() && !thread.replays_syscall() {
+        if thread.next_signal().is_some() && !thread.must_replay()? {
             let how = if self.single_steps(tid) { Restart::Step } else { Restart::Continue };
             let signal = self.tracees.dispatch_signals(tid)?;
             self.lend(tid, |loan| loan.finish_kernel_work(how, signal))?;

@@ -14,7 +14,7 @@ use super::shell;
 use super::wrapper::is_on_the_way;
 use crate::host::expand_tilde;
 use crate::inferior::space::refuse_x32;
-use crate::inferior::tracee::{Reaper, Status};
+use crate::inferior::tracee::{PATIENCE, Reaper, Status};
 use crate::inferior::{Error, Exit, Pid, Tid};
 use crate::sys::pending::is_termination_pending;
 use crate::sys::ptrace::{self, Restart};
@@ -217,7 +217,7 @@ fn run_to_exec(
     )?;
     let report = child.release();
     loop {
-        let signal = match reaper.next_of(tid) {
+        let signal = match reaper.next_of(tid, PATIENCE) {
             // A wrapper may take its time.
             Err(Error::System(Errno::ETIMEDOUT)) if !is_termination_pending() => {
                 continue;

@@ -47,17 +47,36 @@ impl<'a> Crew<'a> {
         self.tracees.lend(tid, memory)
     }
 
-    /// Makes a system call through the stopped thread that borrowing disturbs least.
+    /// The stopped thread that borrowing disturbs least, among those that may make this call.
+    pub(crate) fn choose(
+        &mut self,
+        memory: &mut Memory,
+        name: &str,
+        arguments: [u64; 6],
+    ) -> Result<Tid> {
+        let candidates = self.threads().filter_map(|thread| {
+            Some((borrowing_cost(thread.stop()?, thread.outside_signal().is_some())?, thread.tid()))
+        });
+        let mut candidates: Vec<_> = candidates.collect();
+        candidates.sort_unstable();
+        let mut refusal = None;
+        for (_, tid) in candidates {
+            match self.borrow(tid, memory)?.permits(name, arguments) {
+                Ok(()) => return Ok(tid),
+                Err(error) => _ = refusal.get_or_insert(error),
+            }
+        }
+        Err(refusal.unwrap_or(Error::Running))
+    }
+
+    /// Makes a system call through the thread that [`Self::choose`] gives.
     pub(crate) fn call(
         &mut self,
         memory: &mut Memory,
         name: &str,
         arguments: [u64; 6],
     ) -> Result<u64> {
-        let candidates = self.threads().filter_map(|thread| {
-            Some((borrowing_cost(thread.stop()?, thread.outside_signal().is_some())?, thread.tid()))
-        });
-        let (_, tid) = candidates.min().ok_or(Error::Running)?;
+        let tid = self.choose(memory, name, arguments)?;
         self.borrow(tid, memory)?.call(name, arguments)
     }
 }

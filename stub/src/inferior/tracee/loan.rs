@@ -3,23 +3,38 @@
 //! A system call leaves no trace. A hidden step leaves only the instruction's own effects, and the
 //! stop that ends it is left for the loop to explain.
 
-use ferrule_arch::General;
-use ferrule_arch::native::registers::SYSCALL_NUMBER_NOTE;
-use nix::errno::Errno;
-use nix::sys::ptrace::interrupt;
+use std::time::Duration;
 
-use super::{Origin, Reaper, SignalInfo, Status, Stop, Thread, Visit, has_queued_fault, seccomp};
+use ferrule_arch::General;
+use ferrule_arch::native::registers::{self, SYSCALL_NUMBER_NOTE};
+use nix::errno::Errno;
+use nix::libc;
+use nix::sys::ptrace::{getevent, interrupt};
+
+use super::bpf::Call;
+use super::rseq::Section;
+use super::{
+    Origin, PATIENCE, Reaper, SignalInfo, Status, Stop, Thread, Visit, fetcher, has_queued_fault,
+    seccomp,
+};
+use crate::host::process;
 use crate::inferior::space::Memory;
-use crate::inferior::{Error, Result, Signal, SignalSet};
+use crate::inferior::{Error, Result, Signal, SignalSet, Tid};
+use crate::logging::say;
 use crate::sys::ptrace::{self, Restart};
+
+/// How long a thread may run on its way to a trap that is a few instructions off.
+const STRIDE_TIME: Duration = Duration::from_millis(20);
 
 /// What a system call made in the thread would overwrite.
 struct Saved {
     general: General,
+    /// Other register sets, by note.
+    vectors: Vec<(u32, Vec<u8>)>,
+    section: Option<Section>,
     info: Option<SignalInfo>,
     visit: Option<Visit>,
-    /// A signal had interrupted a system call of the program's.
-    interrupted: bool,
+    replay: Option<u64>,
 }
 
 /// Whether a signal may come before a hidden step's instruction.
@@ -36,7 +51,10 @@ pub(crate) struct Loan<'a> {
     origin: Origin,
     reaper: &'a mut Reaper,
     memory: &'a mut Memory,
+    /// Read when first needed.
+    status: Option<process::Status>,
     saved: Option<Saved>,
+    child: Option<Tid>,
 }
 
 impl<'a> Loan<'a> {
@@ -47,26 +65,42 @@ impl<'a> Loan<'a> {
         memory: &'a mut Memory,
     ) -> Result<Self> {
         thread.stop().ok_or(Error::Running)?;
-        Ok(Self { thread, origin, reaper, memory, saved: None })
+        Ok(Self { thread, origin, reaper, memory, status: None, saved: None, child: None })
+    }
+
+    pub(crate) fn tid(&self) -> Tid {
+        self.thread.tid()
     }
 
     pub(crate) fn memory(&mut self) -> &mut Memory {
         self.memory
     }
 
-    /// Makes a system call in the thread, unless its seccomp filter might object.
+    /// Says why [`Self::call`] would refuse, if it would. The thread is not disturbed.
+    pub(crate) fn permits(&mut self, name: &str, arguments: [u64; 6]) -> Result<()> {
+        self.vet(name, arguments).map(drop)
+    }
+
+    /// Makes a system call in the thread, unless that might harm it.
     pub(crate) fn call(&mut self, name: &str, arguments: [u64; 6]) -> Result<u64> {
-        let (tid, abi) = (self.thread.tid(), self.memory.abi());
-        let number = (abi.syscall_number)(name).ok_or(Errno::ENOSYS)?;
-        seccomp::check(tid, self.origin)?;
-        let at = self.memory.syscall_instruction(tid)?;
+        let (number, at) = self.vet(name, arguments)?;
         let mut general = self.save()?;
-        abi.prepare_syscall(&mut general, at, number, arguments);
+        self.memory.abi().prepare_syscall(&mut general, at, number, arguments);
         self.thread.registers()?.set_general(&general)?;
-        match self.step_call(at + abi.syscall.len() as u64)? {
+        // A step's trap would make the kernel stop ignoring SIGTRAP.
+        let ignores_traps = SignalSet(self.status()?.mask("SigIgn")).contains(Signal::TRAP);
+        let how = if ignores_traps { Restart::UntilSyscall } else { Restart::Step };
+        match self.run_call(how, at + self.memory.abi().syscall.len() as u64)? {
             errno @ -4095..0 => Err(Error::System(Errno::from_raw(-errno as i32))),
             value => Ok(value as u64),
         }
+    }
+
+    /// Makes a call that creates a task. The task is traced, and its first stop is the caller's to wait for.
+    #[expect(dead_code)]
+    pub(crate) fn spawn(&mut self, name: &str, arguments: [u64; 6]) -> Result<Tid> {
+        self.call(name, arguments)?;
+        self.child.take().ok_or(Error::Refused("the new task is not traced"))
     }
 
     /// Moves the thread from a stop inside a system call to one between instructions. A call that
@@ -81,10 +115,10 @@ impl<'a> Loan<'a> {
                 general.rewind_syscall(general.syscall().0);
                 self.thread.registers()?.set_general(&general)?;
                 if let Some(note) = SYSCALL_NUMBER_NOTE {
-                    ptrace::set_register_set(self.thread.tid().0, note, &(-1_i32).to_ne_bytes())?;
+                    ptrace::set_register_set(self.tid().0, note, &(-1_i32).to_ne_bytes())?;
                 }
                 self.leave_kernel()?;
-                self.thread.reentry = Some(general.pc());
+                self.thread.progress.expect_reentry(general.pc());
                 self.thread.set_visit(Some(Visit::at(general.pc())));
                 Ok(())
             }
@@ -93,33 +127,43 @@ impl<'a> Loan<'a> {
 
     /// Lets the kernel finish its work for the thread, such as building a signal frame, and no more.
     pub(crate) fn finish_kernel_work(mut self, how: Restart, signal: Option<Signal>) -> Result<()> {
-        interrupt(self.thread.tid().nix())?;
-        let status = self.run(how, signal)?;
-        self.reaper.defer(self.thread.tid(), status);
+        interrupt(self.tid().nix())?;
+        let status = self.run(how, signal, PATIENCE)?;
+        self.reaper.defer(self.tid(), status);
         Ok(())
     }
 
     /// Executes one instruction. A system call may block, so it is only entered.
-    pub(crate) fn step(mut self, signals: Handlers) -> Result<()> {
+    pub(crate) fn step(mut self, handlers: Handlers) -> Result<()> {
         let enters = faces_syscall(self.thread, self.memory)?;
-        self.run_code(if enters { Restart::UntilSyscall } else { Restart::Step }, signals)
+        self.run_code(
+            if enters { Restart::UntilSyscall } else { Restart::Step },
+            handlers,
+            PATIENCE,
+        )
     }
 
-    /// Runs to a trap that the caller has placed a few instructions on.
+    /// Runs to a trap that the caller has placed a little way on. The thread stops elsewhere if it
+    /// comes to a system call first, or takes too long.
     pub(crate) fn run_to_trap(mut self) -> Result<()> {
-        self.run_code(Restart::Continue, Handlers::Wait)
+        self.run_code(Restart::UntilSyscall, Handlers::Wait, STRIDE_TIME)
     }
 
-    fn run_code(&mut self, how: Restart, signals: Handlers) -> Result<()> {
-        let (tid, start) = (self.thread.tid(), self.thread.pc()?);
+    fn run_code(&mut self, how: Restart, handlers: Handlers, patience: Duration) -> Result<()> {
+        let (tid, start) = (self.tid(), self.thread.pc()?);
+        let began = std::time::Instant::now();
         loop {
-            if signals == Handlers::Wait {
+            if handlers == Handlers::Wait {
                 self.hold_signals()?;
             }
-            let status = self.run(how, None)?;
+            let status = self.run(how, None, patience)?;
             // An interrupt that was asked for as the thread last stopped comes before the instruction.
-            if status == Status::Paused(None) && !has_queued_fault(tid) {
+            if status == Status::Paused(None)
+                && began.elapsed() < patience
+                && !has_queued_fault(tid)
+            {
                 self.thread.note_stop(Stop::Plain);
+                self.thread.mend_step(self.memory)?;
                 if how != Restart::Step || self.thread.pc()? == start {
                     continue;
                 }
@@ -129,30 +173,34 @@ impl<'a> Loan<'a> {
         }
     }
 
-    /// No handler may run in a borrowed thread. The signals that an instruction raises stay
-    /// unblocked, or the kernel would reset the program's handlers for them.
+    /// No handler may run in a borrowed thread. The signals that an instruction raises are let
+    /// through, or the kernel would reset the program's handlers for them.
     fn hold_signals(&mut self) -> Result<()> {
         self.thread.mask_until_stop(|_| !SignalSet::FAULTS.0)
     }
 
-    fn run(&mut self, how: Restart, signal: Option<Signal>) -> Result<Status> {
-        if how == Restart::Step {
-            self.memory.scribe().record_thread_state();
+    /// Restarts the thread and waits for it. After `patience` it is interrupted, and the wait goes
+    /// on: a thread that was given up on could never be given back.
+    fn run(&mut self, how: Restart, signal: Option<Signal>, patience: Duration) -> Result<Status> {
+        self.thread.restart(how, signal, self.memory)?;
+        loop {
+            match self.reaper.next_of(self.tid(), patience) {
+                Err(Error::System(Errno::ETIMEDOUT)) => self.thread.request_stop(),
+                outcome => return outcome,
+            }
         }
-        self.thread.restart(how, signal)?;
-        self.reaper.next_of(self.thread.tid())
     }
 
     /// Gives up on a thread that has stopped for something else, which only the loop can explain.
     fn abandon<T>(&mut self, status: Status) -> Result<T> {
-        self.reaper.defer(self.thread.tid(), status);
+        self.reaper.defer(self.tid(), status);
         Err(Error::Gone)
     }
 
     fn leave_kernel(&mut self) -> Result<()> {
-        let tid = self.thread.tid();
+        let tid = self.tid();
         interrupt(tid.nix())?;
-        match self.run(Restart::Continue, None)? {
+        match self.run(Restart::Continue, None, PATIENCE)? {
             Status::Paused(signal) if !has_queued_fault(tid) => {
                 self.thread.note_stop(Stop::after_interrupt(signal));
                 Ok(())
@@ -161,57 +209,134 @@ impl<'a> Loan<'a> {
         }
     }
 
+    fn status(&mut self) -> Result<&process::Status> {
+        let status = self.status.take().map_or_else(|| process::Status::read(self.tid().0), Ok)?;
+        Ok(self.status.insert(status))
+    }
+
+    /// The call's number and the instruction to make it with, if it is safe to make.
+    fn vet(&mut self, name: &str, arguments: [u64; 6]) -> Result<(u64, u64)> {
+        let (tid, abi, origin) = (self.tid(), self.memory.abi(), self.origin);
+        let number = (abi.syscall_number)(name).ok_or(Errno::ENOSYS)?;
+        if registers::is_streaming(&mut fetcher(tid)) {
+            return Err(Error::Refused("a system call would end the thread's streaming mode"));
+        }
+        let at = self.memory.syscall_instruction(tid)?;
+        let call = Call::new(abi.audit_arch, number, at + abi.syscall.len() as u64, arguments);
+        seccomp::check(tid, self.status()?, origin, name, &call).map(|()| (number, at))
+    }
+
     /// Saves the thread's state, once, and returns the program's own registers.
     fn save(&mut self) -> Result<General> {
         if let Some(saved) = &self.saved {
             return Ok(saved.general.clone());
         }
+        let (tid, info, visit) = (self.tid(), self.thread.info(), self.thread.visit());
+        let mut replay = self.thread.progress.replay();
         self.settle()?;
+        if self.hides_restart()? {
+            // Only the kernel knows how the call goes on, so let it show that.
+            self.hold_signals()?;
+            self.enter_syscall()?;
+            self.settle()?;
+            replay = Some(self.thread.pc()?);
+        }
         let general = self.thread.general()?;
-        let interrupted = self.thread.outside_signal().is_some()
-            && !general.restarts_syscall()
-            && faces_syscall(self.thread, self.memory)?;
-        let (info, visit) = (self.thread.info(), self.thread.visit());
-        self.saved = Some(Saved { general: general.clone(), info, visit, interrupted });
+        self.saved = Some(Saved {
+            vectors: registers::lost_in_a_syscall(&mut fetcher(tid)),
+            section: Section::around(tid, self.memory, general.pc()),
+            general: general.clone(),
+            visit: visit.or(self.thread.visit()),
+            info,
+            replay,
+        });
         Ok(general)
     }
 
-    /// Steps the prepared call, which ends at `end`, and returns its result.
-    fn step_call(&mut self, end: u64) -> Result<i64> {
+    /// Whether the thread may have been moved back onto an interrupted call. On AArch64 the kernel
+    /// does that before the stop, and finishes the job only if the pc is still there afterwards.
+    fn hides_restart(&mut self) -> Result<bool> {
+        let general = self.thread.general()?;
+        Ok(!registers::SHOWS_INTERRUPTED_CALLS
+            && !self.thread.progress.reenters_at(general.pc())
+            && !self.memory.is_patched(general.pc())
+            && self.thread.info().is_none_or(|info| !info.is_synchronous())
+            && faces_syscall(self.thread, self.memory)?)
+    }
+
+    fn enter_syscall(&mut self) -> Result<()> {
+        loop {
+            match self.run(Restart::UntilSyscall, None, PATIENCE)? {
+                Status::Syscall => return self.thread.note_syscall().map(drop),
+                Status::Paused(signal) => self.thread.note_stop(Stop::after_interrupt(signal)),
+                status => return self.abandon(status),
+            }
+            self.hold_signals()?;
+        }
+    }
+
+    /// Runs the prepared call, which ends at `end`, and returns its result.
+    fn run_call(&mut self, how: Restart, end: u64) -> Result<i64> {
+        let (tid, began) = (self.tid(), std::time::Instant::now());
         loop {
             self.hold_signals()?;
-            let signal = match self.run(Restart::Step, None)? {
+            match self.run(how, None, PATIENCE)? {
                 Status::Paused(signal) => {
                     self.thread.note_stop(Stop::after_interrupt(signal));
-                    continue;
+                    // A frozen cgroup lets its threads stop, but never run.
+                    if began.elapsed() > PATIENCE && !has_queued_fault(tid) {
+                        return Err(Errno::ETIMEDOUT.into());
+                    }
                 }
-                Status::Signal(signal) => signal,
-                death => return self.abandon(death),
-            };
-            if !self.thread.note_signal()?.is_synchronous() {
+                Status::Syscall => {
+                    self.thread.note_syscall()?;
+                    if !self.thread.is_within_syscall() {
+                        let result = self.thread.general()?.syscall_result();
+                        self.hold_signals()?;
+                        return self.leave_kernel().map(|()| result);
+                    }
+                }
+                Status::Event(libc::PTRACE_EVENT_CLONE | libc::PTRACE_EVENT_FORK) => {
+                    self.thread.note_stop(Stop::InSyscall);
+                    self.child = Some(Tid(getevent(tid.nix())? as i32));
+                }
+                Status::Signal(signal) if self.thread.note_signal()?.is_synchronous() => {
+                    let general = self.thread.general()?;
+                    let done = signal == Signal::TRAP && general.pc() == end;
+                    return if done {
+                        Ok(general.syscall_result())
+                    } else {
+                        Err(Errno::EFAULT.into())
+                    };
+                }
                 // One of the few signals that are not blocked. It is the program's.
-                self.thread.deliver(signal);
-                continue;
+                Status::Signal(signal) => self.thread.deliver(signal),
+                death => return self.abandon(death),
             }
-            let general = self.thread.general()?;
-            let done = signal == Signal::TRAP && general.pc() == end;
-            return if done { Ok(general.syscall_result()) } else { Err(Errno::EFAULT.into()) };
         }
+    }
+
+    fn give_back(&mut self, saved: Saved) -> Result<()> {
+        self.thread.registers()?.set_general(&saved.general)?;
+        self.thread.set_info(saved.info);
+        self.thread.set_visit(saved.visit);
+        saved.replay.into_iter().for_each(|pc| self.thread.progress.replay_at(pc));
+        for (note, set) in &saved.vectors {
+            ptrace::set_register_set(self.tid().0, *note, set)?;
+        }
+        saved.section.map_or(Ok(()), |section| section.restore(self.memory))
     }
 }
 
 impl Drop for Loan<'_> {
     fn drop(&mut self) {
-        if self.thread.stop().is_none() {
-            return;
-        }
-        self.thread.restore_mask();
-        if let Some(Saved { general, info, visit, interrupted }) = self.saved.take() {
-            // It fails only if the thread has been killed.
-            let _ = self.thread.registers().and_then(|registers| registers.set_general(&general));
-            self.thread.set_info(info);
-            self.thread.set_visit(visit);
-            self.thread.replays_syscall |= interrupted;
+        // A thread that is not stopped has either died, or been stepped and left to the loop.
+        if self.thread.stop().is_some() {
+            self.thread.restore_mask();
+            match self.saved.take().map(|saved| self.give_back(saved)) {
+                None | Some(Ok(()) | Err(Error::Gone)) => {}
+                Some(Err(error)) => say!("Cannot restore thread {}: {error}", self.tid().0),
+            }
         }
     }
 }

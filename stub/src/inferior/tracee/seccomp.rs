@@ -1,22 +1,57 @@
-//! Whether a thread's seccomp filter lets the stub make a system call in it.
+//! Whether a thread's seccomp filters let the stub make a system call in it.
+
+use nix::errno::Errno;
 
 use super::Origin;
+use super::bpf::{self, Call};
 use crate::host::process::Status;
 use crate::inferior::{Error, Result, Tid};
+use crate::sys::ptrace;
 
-/// Refuses if a system call of ours could get the program killed.
-pub(super) fn check(tid: Tid, origin: Origin) -> Result<()> {
-    let status = Status::read(tid.0)?;
+/// Refuses unless the call is sure to be let through. Filters belong to threads, and `status` is
+/// that of this one, which must be stopped.
+pub(super) fn check(
+    tid: Tid,
+    status: &Status,
+    origin: Origin,
+    name: &str,
+    call: &Call,
+) -> Result<()> {
     if status.text("Seccomp").is_none_or(|mode| mode == "0") {
         return Ok(());
     }
-    // A launched program that has added no filter has ours, under which its loader mapped code.
-    let filters = |status: &Status| status.number("Seccomp_filters").filter(|&count| count != 0);
-    if origin == Origin::Launched
-        && filters(&status).is_some()
-        && filters(&status) == filters(&Status::read("self")?)
-    {
-        return Ok(());
+    match all_filters_allow(tid, call) {
+        Ok(true) => Ok(()),
+        Ok(false) => Err(Error::Forbidden(name.into())),
+        Err(_) if origin == Origin::Launched && is_loaders_call(name) && has_only_ours(status) => {
+            Ok(())
+        }
+        Err(_) => Err(Error::Refused(
+            "the program runs under a seccomp filter that the stub may not read",
+        )),
     }
-    Err(Error::Refused("the program runs under a seccomp filter"))
+}
+
+/// Reading filters takes `CAP_SYS_ADMIN`, in a stub that has none of its own.
+fn all_filters_allow(tid: Tid, call: &Call) -> nix::Result<bool> {
+    for index in 0.. {
+        match ptrace::seccomp_filter(tid.0, index) {
+            Ok(filter) if bpf::allows(&filter, call) => {}
+            Ok(_) => return Ok(false),
+            Err(Errno::ENOENT) if index > 0 => break,
+            Err(errno) => return Err(errno),
+        }
+    }
+    Ok(true)
+}
+
+/// A launched program's loader made these calls under the filters that it inherited.
+fn is_loaders_call(name: &str) -> bool {
+    matches!(name, "mmap" | "mmap2" | "munmap" | "mprotect")
+}
+
+fn has_only_ours(status: &Status) -> bool {
+    let filters = |status: &Status| status.number("Seccomp_filters").filter(|&count| count != 0);
+    filters(status).is_some()
+        && Status::read("self").is_ok_and(|own| filters(&own) == filters(status))
 }

@@ -41,10 +41,18 @@ impl SignalInfo {
         self.signal() == Some(Signal::TRAP) && !self.was_sent()
     }
 
+    /// Whether it will not come again. A fault does, but seccomp's SIGSYS follows its instruction.
+    pub(crate) fn comes_once(&self) -> bool {
+        !self.is_synchronous() || self.int(0) == libc::SIGSYS
+    }
+
     /// Whether the thread's last instruction raised it.
     pub(crate) fn is_synchronous(&self) -> bool {
         const SEGV_MTEAERR: i32 = 8;
-        let late = self.signal() == Some(Signal::SEGV) && self.code() == SEGV_MTEAERR;
+        let late = matches!(
+            (self.int(0), self.code()),
+            (libc::SIGSEGV, SEGV_MTEAERR) | (libc::SIGBUS, libc::BUS_MCEERR_AO)
+        );
         let fault = self.signal().is_some_and(|signal| SignalSet::FAULTS.contains(signal));
         self.is_trap() || (fault && self.code() > 0 && !late)
     }

@@ -7,7 +7,7 @@ use ferrule_arch::{Abi, Layout};
 use nix::libc;
 
 use super::{Loan, Reaper, Thread, fetcher, has_disposition};
-use crate::inferior::space::{self, Memory, Scribe, SpaceId};
+use crate::inferior::space::{self, Memory, SpaceId};
 use crate::inferior::{Error, Pid, Result, Signal, Tid};
 use crate::sys::ptrace::Restart;
 
@@ -222,13 +222,10 @@ impl Tracees {
         tid: Tid,
         how: Restart,
         signal: Option<Signal>,
-        scribe: &mut Scribe,
+        memory: &mut Memory,
     ) -> Result<()> {
-        if how == Restart::Step {
-            scribe.record_thread_state();
-        }
         self.reaper.suspect(tid);
-        self.thread_mut(tid)?.restart(how, signal)
+        self.thread_mut(tid)?.restart(how, signal, memory)
     }
 
     /// Lends a stopped thread, which runs in `memory`.

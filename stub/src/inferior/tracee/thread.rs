@@ -1,14 +1,20 @@
 //! One traced thread, as the kernel shows it.
 
 use ferrule_arch::native::debug_registers::DebugRegisters;
+use ferrule_arch::native::instructions::MAX_LENGTH;
+use ferrule_arch::native::registers::SHOWS_INTERRUPTED_CALLS;
+use ferrule_arch::native::trap_flag::Step;
 use ferrule_arch::{General, Watch};
 use nix::sys::ptrace::{interrupt, read_user, write_user};
 use tracing::debug;
 
+use super::progress::{Passage, Progress};
 use super::signals::Signals;
-use super::{Registers, SignalInfo, write_debug_registers};
-use crate::inferior::space::Scribe;
-use crate::inferior::{Error, Pid, Result, Signal, Tid};
+use super::sleep::{Activity, Syscall};
+use super::{Registers, SignalInfo, faces_syscall, write_debug_registers};
+use crate::host::process::Status;
+use crate::inferior::space::{Memory, Scribe};
+use crate::inferior::{Error, Pid, Result, Signal, SignalSet, Tid};
 use crate::sys::ptrace::{self, Restart};
 
 /// The kinds of ptrace stop, which differ in what the kernel lets us do next.
@@ -84,13 +90,11 @@ pub(crate) struct Thread {
     registers: Registers,
     /// What its debug registers hold. `None` until the stub first writes them.
     debug: Option<DebugRegisters>,
-    /// The number of the system call that it was seen to enter and not yet to leave.
-    syscall: Option<u64>,
-    /// It was borrowed while a signal had interrupted a system call. The call must be entered again
-    /// before the signal is delivered, or it would not fail with EINTR.
-    pub(super) replays_syscall: bool,
-    /// A system call at this pc was undone so that the thread could be borrowed.
-    pub(super) reentry: Option<u64>,
+    pub(super) progress: Progress,
+    /// The single step that it was last restarted for, until that has been mended.
+    step: Option<Step>,
+    /// It came to a system call's entry after it was asked to stop, so that request may break the call.
+    interrupt_lingers: bool,
     /// The program's own signal mask, while another is in force. The next stop brings it back.
     true_mask: Option<u64>,
     visit: Option<Visit>,
@@ -107,9 +111,9 @@ impl Thread {
             signals: Signals::default(),
             registers: Registers::new(tid),
             debug: None,
-            syscall: None,
-            replays_syscall: false,
-            reentry: None,
+            progress: Progress::default(),
+            step: None,
+            interrupt_lingers: false,
             true_mask: None,
             visit: None,
         }
@@ -117,7 +121,7 @@ impl Thread {
 
     /// Takes over from the thread that called exec, and has thereby become this one.
     pub(crate) fn succeed(&mut self, caller: Self) {
-        (self.syscall, self.signals) = (caller.syscall, caller.signals);
+        (self.progress, self.signals) = (caller.progress, caller.signals);
         self.signals.take_undecided();
     }
 
@@ -146,6 +150,11 @@ impl Thread {
         matches!(self.state, State::Running | State::Stopping)
     }
 
+    /// Whether it has been asked to stop, and has yet to.
+    pub(crate) fn is_stopping(&self) -> bool {
+        self.state == State::Stopping
+    }
+
     /// Whether it sleeps in vfork, where nothing but the child's exec or exit can wake it.
     pub(crate) fn awaits_vfork_child(&self) -> bool {
         self.is_running() && self.departure.from == Stop::Vfork
@@ -171,9 +180,9 @@ impl Thread {
         self.info = info;
     }
 
-    /// The siginfo of the present stop, if that is for a signal that no instruction raised.
+    /// The siginfo of the present stop, if that is for a signal that would be lost unless delivered.
     pub(crate) fn outside_signal(&self) -> Option<SignalInfo> {
-        self.info.filter(|info| !info.is_synchronous())
+        self.info.filter(SignalInfo::comes_once)
     }
 
     pub(crate) fn visit(&self) -> Option<Visit> {
@@ -220,24 +229,73 @@ impl Thread {
         self.signals.dispatch(self.pid, self.tid, self.stop() == Some(Stop::Signal))
     }
 
-    /// Whether it was seen to enter a system call, and not yet to leave it.
-    pub(crate) fn is_in_syscall(&self) -> bool {
-        self.syscall.is_some()
+    /// The system call that it was last seen to enter, until it is back in its own code.
+    pub(crate) fn syscall(&self) -> Option<Syscall> {
+        self.progress.current()
     }
 
     /// Whether it must enter an interrupted system call again before it takes a signal.
-    pub(crate) fn replays_syscall(&self) -> bool {
-        self.replays_syscall
-    }
-
-    pub(crate) fn cancel_replay(&mut self) {
-        self.replays_syscall = false;
+    pub(crate) fn must_replay(&mut self) -> Result<bool> {
+        Ok(self.progress.replay().is_some() && self.progress.replay() == Some(self.pc()?))
     }
 
     /// Whether the instruction at `pc` is a system call that was entered once and undone.
     pub(crate) fn reenters_at(&mut self, pc: u64) -> bool {
-        self.reentry.take_if(|at| *at != pc);
-        self.reentry.is_some()
+        self.progress.reenters_at(pc)
+    }
+
+    pub(crate) fn interrupt_lingers(&self) -> bool {
+        self.interrupt_lingers
+    }
+
+    /// Has a system call made again if it has failed with EINTR only because the thread is traced.
+    pub(crate) fn mend_syscall(&mut self, memory: &Memory) -> Result<()> {
+        const EINTR: i64 = -4;
+        let mut general = self.general()?;
+        let (number, arguments) = general.syscall();
+        let shown = SHOWS_INTERRUPTED_CALLS.then_some(Syscall { number, arguments });
+        let Some(call) = self.progress.current().or(shown).filter(|call| call.number == number)
+        else {
+            return Ok(());
+        };
+        if general.syscall_result() != EINTR
+            || general.is_32_bit() != memory.abi().is_32_bit()
+            || !call.may_be_repeated(memory, self.progress.has_just_begun())
+        {
+            return Ok(());
+        }
+        if self.stop() == Some(Stop::SyscallExit) || !general.restart_unless_handled() {
+            general.repeat_syscall(number, call.arguments[0]);
+            if !general.instruction_set().starts_with_syscall(&memory.read_some(general.pc(), 4)) {
+                return Ok(());
+            }
+            self.progress.replay_at(general.pc());
+            self.visit = Some(Visit::at(general.pc()));
+        }
+        self.registers.set_general(&general)
+    }
+
+    /// Takes the trap flag of the last single step out of the program's sight.
+    pub(crate) fn mend_step(&mut self, memory: &Memory) -> Result<()> {
+        let Some(step) = self.step.take() else { return Ok(()) };
+        let before = self.general()?;
+        let mut general = before.clone();
+        if let Some((address, bit)) = step.end(&mut general) {
+            let [byte] = memory.array(address)?;
+            memory.write_raw(address, &[byte & !bit])?;
+        }
+        if general == before { Ok(()) } else { self.registers.set_general(&general) }
+    }
+
+    /// Lets `signal` through until the next stop: if an instruction raises a signal that is blocked,
+    /// the kernel resets its handler. The thread must stop before any system call or handler.
+    pub(crate) fn unblock_until_stop(&mut self, signal: Signal) -> Result<()> {
+        let mask = ptrace::signal_mask(self.tid.0)?;
+        // After `sigsuspend` and its kin the mask in force is another, which setting this would end.
+        if SignalSet(mask).contains(signal) && Status::of(self.tid.0).mask("SigBlk") == mask {
+            self.mask_until_stop(|mask| mask & !signal.bit())?;
+        }
+        Ok(())
     }
 
     /// Puts another signal mask in force until the thread's next stop.
@@ -260,7 +318,18 @@ impl Thread {
 
     /// Asks it to stop if it is running, with no signal that the program could see.
     pub(crate) fn request_stop(&mut self) {
+        let is_untold = !SHOWS_INTERRUPTED_CALLS && self.state == State::Running;
+        self.request_stop_in(is_untold.then(|| Activity::of(self.tid)).flatten());
+    }
+
+    /// As [`Self::request_stop`], for a thread that has just been seen doing this.
+    pub(crate) fn request_stop_in(&mut self, activity: Option<Activity>) {
         if self.state == State::Running {
+            match activity {
+                Some(Activity::Asleep(call, _)) => self.progress.note_asleep(call),
+                Some(_) => self.progress.note_running(),
+                None => {}
+            }
             // If it fails the thread is dying, and its status is on the way all the same.
             let _ = interrupt(self.tid.nix());
             self.state = State::Stopping;
@@ -271,9 +340,7 @@ impl Thread {
         self.state = State::Stopped(stop);
         self.registers.clear();
         self.restore_mask();
-        if !stop.is_within_syscall() {
-            self.syscall = None;
-        }
+        self.interrupt_lingers = false;
     }
 
     /// Records a signal-delivery stop.
@@ -289,19 +356,15 @@ impl Thread {
 
     /// Records a system-call stop.
     pub(crate) fn note_syscall(&mut self) -> Result<Passage> {
-        let (entered, leaving) = (self.syscall, self.departure.from.is_within_syscall());
+        let (leaving, was_asked) = (self.departure.from.is_within_syscall(), self.is_stopping());
         self.note_stop(if leaving { Stop::SyscallExit } else { Stop::SyscallEntry });
-        // sigreturn and exec replace the registers, so the number is remembered from the entry.
-        let number = match entered {
-            Some(number) if leaving => number,
-            _ => self.general()?.syscall().0,
-        };
-        if leaving {
-            return Ok(Passage::Exit(number));
-        }
-        self.syscall = Some(number);
-        let again = std::mem::take(&mut self.replays_syscall) | self.reentry.take().is_some();
-        Ok(if again { Passage::Reentry } else { Passage::Entry(number) })
+        self.interrupt_lingers = was_asked && !leaving;
+        let (number, arguments) = self.general()?.syscall();
+        Ok(match leaving {
+            // sigreturn and exec replace the registers, so the number is remembered from the entry.
+            true => Passage::Exit(self.progress.current().map_or(number, |call| call.number)),
+            false => self.progress.enter(Syscall { number, arguments }),
+        })
     }
 
     pub(crate) fn note_exit(&mut self) {
@@ -315,8 +378,27 @@ impl Thread {
     }
 
     /// Takes the thread out of its stop.
-    pub(super) fn restart(&mut self, how: Restart, signal: Option<Signal>) -> Result<()> {
-        self.departure = Departure { from: self.stop().ok_or(Error::Running)?, how };
+    pub(super) fn restart(
+        &mut self,
+        how: Restart,
+        signal: Option<Signal>,
+        memory: &mut Memory,
+    ) -> Result<()> {
+        let from = self.stop().ok_or(Error::Running)?;
+        self.step = None;
+        if how == Restart::Step {
+            memory.scribe().record_thread_state();
+            let general = self.general()?;
+            self.step = Step::begin(&general, || memory.read_some(general.pc(), MAX_LENGTH));
+            // A system call or a handler would see the other mask.
+            if signal.is_none() && !from.is_within_syscall() && !faces_syscall(self, memory)? {
+                self.unblock_until_stop(Signal::TRAP)?;
+            }
+        }
+        if !from.is_within_syscall() {
+            self.progress.leave();
+        }
+        self.departure = Departure { from, how };
         // Even if the call fails the thread has left its stop: it was killed.
         self.state = State::Running;
         (self.visit, self.info) = (None, None);
@@ -372,13 +454,4 @@ impl Thread {
         let debug = self.debug.iter();
         Ok(debug.flat_map(|debug| debug.hits(status, info.code(), info.address(), pc)).collect())
     }
-}
-
-/// Which end of a system call a thread has stopped at, with the call's number.
-#[derive(Clone, Copy)]
-pub(crate) enum Passage {
-    Entry(u64),
-    /// The stub undid the call after its first entry.
-    Reentry,
-    Exit(u64),
 }

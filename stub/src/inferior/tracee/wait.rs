@@ -133,8 +133,8 @@ impl Reaper {
     }
 
     /// Waits for one thread's next status, and leaves those of the others alone.
-    pub(crate) fn next_of(&mut self, tid: Tid) -> Result<Status> {
-        let deadline = Instant::now() + PATIENCE;
+    pub(crate) fn next_of(&mut self, tid: Tid, patience: Duration) -> Result<Status> {
+        let deadline = Instant::now() + patience;
         loop {
             if let Some(status) = self.poll(tid)? {
                 return Ok(status);

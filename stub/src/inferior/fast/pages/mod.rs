@@ -211,7 +211,10 @@ impl PageWatch {
 
     /// Keeps the thread that is stepped next from being blamed for what another's system call wrote.
     fn set_aside_kernel_writes(&mut self, scene: &mut Scene) {
-        if self.openers.iter().any(|&tid| scene.crew.thread(tid).is_ok_and(|it| it.is_in_syscall()))
+        if self
+            .openers
+            .iter()
+            .any(|&tid| scene.crew.thread(tid).is_ok_and(|it| it.syscall().is_some()))
         {
             let changes = self.watched.take_changes(scene.memory);
             self.unclaimed.retain(|(watch, _)| changes.iter().all(|(changed, _)| changed != watch));

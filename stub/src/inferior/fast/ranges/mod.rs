@@ -8,7 +8,7 @@ use std::ops::Range;
 use ferrule_arch::InstructionSet;
 
 use super::{Arrival, FastPath, Finding, Intent, Scene};
-use crate::inferior::{Error, Order, Result, Tid};
+use crate::inferior::{Error, Order, Result, Signal, Tid};
 
 /// Steps taken inside a range before it is decoded. Most lines end sooner.
 const STEPS_BEFORE_RUNNING: u32 = 24;
@@ -57,7 +57,12 @@ impl FastPath for RangeRuns {
             return Ok(());
         }
         let fresh = || Run { range: range.clone(), phase: Phase::Counting(0) };
-        self.by_thread.entry(tid).or_insert_with(fresh).advance(scene, tid, general.pc())
+        self.by_thread.entry(tid).or_insert_with(fresh).advance(scene, tid, general.pc())?;
+        if self.is_running(tid) {
+            // System calls are among the exits, so the thread never sees the other mask.
+            scene.crew.thread(tid)?.unblock_until_stop(Signal::TRAP)?;
+        }
+        Ok(())
     }
 
     fn at_stop(
