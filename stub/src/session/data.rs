@@ -9,6 +9,7 @@ use ferrule_protocol::request::Data;
 
 use super::{Failure, Outcome, Session};
 use crate::inferior::Error;
+use crate::sys::pending::is_termination_pending;
 
 const CHUNK: usize = 256 << 10;
 /// gdb asks again if nothing comes for two seconds. It skips an ack that it does not expect.
@@ -116,6 +117,9 @@ impl Session<'_> {
             if last_sign.elapsed() > KEEP_ALIVE {
                 last_sign = Instant::now();
                 self.wire.keep_alive();
+                if is_termination_pending() {
+                    return Err(Failure::Refused("the stub is ending"));
+                }
             }
         }
         Ok(None)

@@ -54,6 +54,8 @@ pub(super) struct Agenda {
     unwanted_children: Vec<Pid>,
     /// Processes that the client has detached from, leaving tracing or commands running.
     unattended: BTreeSet<Pid>,
+    /// Processes that were let go, but have threads that would not stop for that.
+    leaving: BTreeSet<Pid>,
     ever_resumed: BTreeSet<Pid>,
     /// How often the client has asked for the interrupt that is still to be reported.
     pub(super) interrupts: usize,
@@ -75,6 +77,7 @@ impl Agenda {
     pub(super) fn remove_process(&mut self, pid: Pid) {
         self.forget_departures(|report| report.pid == pid);
         self.unattended.remove(&pid);
+        self.leaving.remove(&pid);
         self.ever_resumed.remove(&pid);
     }
 
@@ -96,7 +99,20 @@ impl Agenda {
 
     /// Whether the process is the client's concern.
     pub(super) fn is_attended(&self, pid: Pid) -> bool {
-        !self.unattended.contains(&pid)
+        !self.unattended.contains(&pid) && !self.is_leaving(pid)
+    }
+
+    pub(super) fn start_leaving(&mut self, pid: Pid) {
+        self.leaving.insert(pid);
+        self.forget_departures(|report| report.pid == pid);
+    }
+
+    pub(super) fn is_leaving(&self, pid: Pid) -> bool {
+        self.leaving.contains(&pid)
+    }
+
+    pub(super) fn leaving(&self) -> impl Iterator<Item = Pid> {
+        self.leaving.iter().copied()
     }
 
     pub(super) fn set_attended(&mut self, pid: Pid, attended: bool) {

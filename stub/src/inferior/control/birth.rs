@@ -11,6 +11,7 @@ use crate::inferior::life::attach;
 use crate::inferior::space::{Lift, Memory, Scribe, SpaceId};
 use crate::inferior::tracee::{Origin, PATIENCE, Status, Stop, Thread};
 use crate::inferior::{Error, Event, Launch, LaunchError, Order, Pid, Result, Tid};
+use crate::logging::say;
 use crate::sys::ptrace::{self, Restart};
 use crate::sys::spawn::Streams;
 
@@ -72,6 +73,9 @@ impl Engine {
     pub(crate) fn attach(&mut self, id: i32) -> Result<Pid> {
         let pid = attach::process_of(Tid(id))?;
         if self.tracees.process(pid).is_ok() {
+            if self.agenda.is_leaving(pid) {
+                return Err(Error::Refused("a thread of it is still asleep from the last time"));
+            }
             if self.agenda.is_attended(pid) {
                 return Err(Error::Refused("this stub is already debugging it"));
             }
@@ -84,7 +88,7 @@ impl Engine {
             self.strangers.add_straggler(first);
             return Err(error);
         }
-        self.strangers.note_attach(pid);
+        self.strangers.forget_child(pid);
         let seized = self.seize_remaining_threads(pid);
         let seized = seized.and_then(|()| match self.tracees.stopped_thread(pid) {
             Ok(tid) => self.general(tid).map(drop),
@@ -168,9 +172,13 @@ impl Engine {
         let space = if shares {
             self.tracees.process(parent)?.space()
         } else {
-            let copy = self.space(parent)?.fork(child);
-            // Its memory is closed to us, as when the parent made itself non-dumpable.
-            self.add_space(copy.inspect_err(|_| _ = ptrace::restart(child.0, Restart::Detach, 0))?)
+            let copy =
+                self.space(parent)?.fork(child).or_else(|_| self.fork_undumpable(parent, child));
+            self.add_space(copy.inspect_err(|error| {
+                if ptrace::restart(child.0, Restart::Detach, 0).is_ok() {
+                    say!("Cannot take the breakpoints out of child {}: {error}", child.0);
+                }
+            })?)
         };
         let (pid, hardware) = (Pid(child.0), self.points(parent)?.hardware.clone());
         let parent = self.tracees.process(parent)?;
@@ -180,6 +188,25 @@ impl Engine {
         self.add_thread(pid, child, false)?;
         self.absorb(child, first_status);
         Ok(())
+    }
+
+    /// A child whose parent has turned dumps off is closed even to its tracer. It is made to open
+    /// itself for an instant, through its parent's memory, of which it has a copy.
+    fn fork_undumpable(&mut self, parent: Pid, child: Tid) -> Result<Space> {
+        let (tracees, space, _) = self.split(parent)?;
+        tracees.add_thread(parent, child)?.note_stop(Stop::Plain);
+        let mut set_dumpable = |space: &mut Space, value| {
+            let mut loan = tracees.lend(child, &mut space.memory)?;
+            let arguments = |value| [libc::PR_SET_DUMPABLE as u64, value, 0, 0, 0, 0];
+            loan.permits("prctl", arguments(0))?;
+            loan.call("prctl", arguments(value))
+        };
+        let copy = set_dumpable(space, 1).and_then(|_| {
+            let copy = space.fork(child);
+            set_dumpable(space, 0).and(copy)
+        });
+        tracees.remove_thread(child);
+        copy
     }
 
     pub(super) fn vfork_done(&mut self, tid: Tid) -> Result<()> {

@@ -72,6 +72,9 @@ impl Engine {
         self.tracees.thread_mut(tid)?.note_exit();
         let pid = self.tracees.pid_of(tid)?;
         let announced = self.agenda.is_announced(tid) && self.agenda.is_attended(pid);
+        if tid == pid.leader() {
+            self.strangers.forget_child(pid);
+        }
         if tid != pid.leader() && self.tracees.process(pid)?.threads().len() > 1 {
             self.announce_departure(tid, exit)?;
             self.remove_thread(tid);
@@ -91,7 +94,8 @@ impl Engine {
         let wanted = self.interest.threads || self.agenda.entry(tid)?.options().exit;
         let doomed = self.tracees.process(pid)?.is_doomed();
         // Looking for a live thread among thousands of dying ones is slow, so that comes last.
-        if !self.agenda.is_announced(tid) || (!wanted && doomed) || self.live_thread(pid).is_err() {
+        let is_known = self.agenda.is_announced(tid) && !self.agenda.is_leaving(pid);
+        if !is_known || (!wanted && doomed) || self.live_thread(pid).is_err() {
             // The exit of the whole process follows, and says it all.
             return Ok(());
         }

@@ -31,8 +31,8 @@ use super::fast::{FastPath, FastPaths, Scene, Tuning};
 use super::life::Strangers;
 use super::life::guardian::Guardianship;
 use super::points::trace::Tracer;
-use super::points::{Hardware, Sites, SyscallFilter};
-use super::space::{Memory, SpaceId, ThreadLocals};
+use super::points::{Hardware, Sites, Survey, SyscallFilter};
+use super::space::{Memory, SpaceId, ThreadLocals, kernel_forces_writes};
 use super::tracee::{Crew, Pause, Tracees};
 use super::{Error, Pid, Result, Tid};
 
@@ -40,14 +40,15 @@ use super::{Error, Pid, Result, Tid};
 struct Space {
     memory: Memory,
     sites: Sites,
+    survey: Survey,
     fast: FastPaths,
     thread_locals: ThreadLocals,
 }
 
 impl Space {
     fn new(memory: Memory) -> Self {
-        let (sites, fast, thread_locals) = Default::default();
-        Self { memory, sites, fast, thread_locals }
+        let (sites, survey, fast, thread_locals) = Default::default();
+        Self { memory, sites, survey, fast, thread_locals }
     }
 
     /// Those of a forked child.
@@ -108,6 +109,9 @@ impl Engine {
         pid: Pid,
         mut act: impl FnMut(&mut Scene, &mut FastPaths) -> Result<T>,
     ) -> Result<T> {
+        if !kernel_forces_writes() && self.tracees.stopped_thread(pid).is_err() {
+            self.halt(&self.tracees.tids_of(pid));
+        }
         let mut attempt = |engine: &mut Self, pause| {
             let tuning = engine.tuning;
             let (tracees, Space { memory, sites, fast, .. }, _) = engine.split(pid)?;

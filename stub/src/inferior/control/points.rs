@@ -4,14 +4,23 @@ use std::ops::RangeInclusive;
 use std::rc::Rc;
 
 use ferrule_arch::native::debug_registers::DebugRegisters;
-use ferrule_arch::{DebugError, Watch, WatchKind};
+use ferrule_arch::{DebugError, General, Watch, WatchKind};
 
 use super::{Engine, Space};
 use crate::inferior::fast::NOT_64_BIT;
 use crate::inferior::points::trace::Status;
-use crate::inferior::points::{Mechanism, Site, breakpoint};
+use crate::inferior::points::{Ground, Mechanism, Site, breakpoint};
+use crate::inferior::space::Image;
 use crate::inferior::tracee::{Thread, fetcher};
-use crate::inferior::{Error, Pid, Result, SyscallFilter, Trigger};
+use crate::inferior::{Error, Pid, Result, SyscallFilter, Tid, Trigger};
+
+/// For the conditions and commands of one process's breakpoints.
+const MAX_BYTECODE: usize = 16 << 20;
+
+fn check_bytecode_size(size: usize) -> Result<()> {
+    let limit = Error::Limit { what: "bytes of conditions and commands", limit: MAX_BYTECODE };
+    if size > MAX_BYTECODE { Err(limit) } else { Ok(()) }
+}
 
 impl Engine {
     /// Sets a breakpoint, or replaces the trigger of the one that is there. `kind` is the client's,
@@ -23,20 +32,33 @@ impl Engine {
         kind: usize,
         trigger: Trigger,
     ) -> Result<()> {
+        let sites = &self.space(pid)?.sites;
+        let others = sites.bytecode_size() - sites.get(address).map_or(0, Site::bytecode_size);
+        check_bytecode_size(others + trigger.size())?;
         let (trigger, set) = (Rc::new(trigger), self.abi(pid)?.instruction_set_of_kind(kind));
-        let edit =
-            |site: &mut Site| (site.client, site.instruction_set) = (Some(trigger.clone()), set);
-        match self.edit_site(pid, address, edit) {
-            // The kernel lets no debugger write to a shared mapping, such as a JIT's view of its code.
-            Err(Error::Memory(_)) if self.image(pid)?.is_code(address)? => {
-                self.insert_with_priority(pid, breakpoint(address))?;
-                let hardware = &mut self.split(pid)?.2.hardware;
-                hardware.set_trigger(address, trigger);
-                hardware.note_stand_in(address);
-                Ok(())
-            }
-            outcome => outcome,
+        let ground = self.ground(pid, address)?;
+        if let Ground::Forbidden(reason) = ground {
+            self.insert_with_priority(pid, breakpoint(address))
+                .map_err(|_| Error::Refused(reason))?;
+            let hardware = &mut self.split(pid)?.2.hardware;
+            hardware.set_trigger(address, trigger);
+            hardware.note_stand_in(address);
+            return Ok(());
         }
+        self.edit_site(pid, address, |site| {
+            (site.client, site.instruction_set) = (Some(trigger.clone()), set);
+            site.is_on_stack = ground == Ground::Stack;
+        })
+    }
+
+    fn ground(&mut self, pid: Pid, address: u64) -> Result<Ground> {
+        let (tracees, Space { memory, survey, .. }, _) = self.split(pid)?;
+        let image = Image::new(memory, tracees.live_thread(pid)?);
+        let threads = std::iter::once_with(|| tracees.tids_of(pid)).flatten();
+        let sp = |tid: Tid| {
+            Some(General::from_bytes(&fetcher(tid)(General::NOTE, General::SIZE)?)?.sp())
+        };
+        survey.ground(image, memory, address, threads.filter_map(sp))
     }
 
     pub(crate) fn remove_breakpoint(&mut self, pid: Pid, address: u64) -> Result<()> {
@@ -77,6 +99,7 @@ impl Engine {
         address: u64,
         trigger: Trigger,
     ) -> Result<()> {
+        check_bytecode_size(trigger.size())?;
         self.insert_with_priority(pid, breakpoint(address))?;
         self.split(pid).map(|(.., points)| points.hardware.set_trigger(address, Rc::new(trigger)))
     }
@@ -203,6 +226,9 @@ impl Engine {
     pub(crate) fn arm_tracepoint(&mut self, index: usize) -> Result<()> {
         let Status::Running(pid) = self.tracer.status else { return Ok(()) };
         let (address, edit) = self.tracer.arming(index);
+        if self.ground(pid, address)? != Ground::Code {
+            return Err(Error::Refused("a tracepoint must be in the program's own code"));
+        }
         self.edit_site(pid, address, edit)
     }
 

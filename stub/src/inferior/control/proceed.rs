@@ -2,10 +2,10 @@
 
 use tracing::debug;
 
-use super::Engine;
+use super::{Engine, Space};
 use crate::inferior::fast::{Gait, Intent};
 use crate::inferior::space::Lift;
-use crate::inferior::tracee::{JobControl, Stop};
+use crate::inferior::tracee::{JobControl, Stop, Thread};
 use crate::inferior::{Error, Event, Order, Result, Signal, SignalSet, SyscallFilter, Tid};
 use crate::sys::ptrace::Restart;
 
@@ -23,7 +23,7 @@ impl Engine {
         self.reap();
         self.disarm_spent_tracepoints();
         // A vfork child goes first: its parent is about to wait for it.
-        self.release_unwanted_children();
+        self.release_leavers();
         for _ in 0..SLICE.min(self.agenda.ready_count()) {
             // What a breakpoint command printed goes out before the program can print more.
             if !self.printed.is_empty() {
@@ -49,6 +49,10 @@ impl Engine {
             return Ok(());
         };
         let pid = thread.pid();
+        if self.agenda.is_leaving(pid) {
+            self.release_leavers();
+            return Ok(());
+        }
         if *order == Order::Stop {
             return self.agenda.raise(tid, Event::Stopped);
         }
@@ -64,7 +68,11 @@ impl Engine {
         if self.tracees.thread(tid)?.interrupt_lingers() {
             self.lend(tid, |mut loan| loan.settle())?;
         }
-        self.space_mut(pid)?.memory.set_lifted(Lift::Held, false);
+        let (tracees, Space { memory, .. }, _) = self.split(pid)?;
+        memory.set_lifted(Lift::Held, false);
+        if memory.has_retired_patches() && !tracees.sharers(pid).any(Thread::is_running) {
+            memory.forget_retired_patches();
+        }
         let gait = self.in_scene(pid, |scene, fast| {
             let mut gaits = fast.each().map(|path| path.before_run(scene, tid, &intent));
             gaits.try_fold(Gait::Free, |closest, gait| Ok(closest.max(gait?)))

@@ -1,12 +1,16 @@
 //! Letting go of processes.
+//!
+//! A thread in uninterruptible sleep cannot be stopped, and so cannot be cleaned or detached. Its
+//! process stays in the tables, as one that is leaving, until it can.
 
-use tracing::debug;
+use std::time::Instant;
 
 use super::Engine;
 use crate::inferior::points::Site;
 use crate::inferior::space::Lift;
-use crate::inferior::tracee::{Handlers, Origin, Thread};
-use crate::inferior::{Pid, Result, Signal, Tid};
+use crate::inferior::tracee::{Handlers, Origin, PATIENCE, Thread};
+use crate::inferior::{Error, Pid, Result, Signal, Tid};
+use crate::logging::say;
 use crate::sys::ptrace::{self, Restart};
 
 impl Engine {
@@ -14,30 +18,47 @@ impl Engine {
     pub(crate) fn release(&mut self, pid: Pid) -> Result<()> {
         self.halt(&self.tracees.tids_of(pid));
         self.tracees.process(pid)?;
-        for tid in self.tracees.tids_of(pid) {
-            self.bequeath_signal(tid)?;
-            self.dismiss_event(tid)?;
-        }
-        self.release_unwanted_children();
-        if let Err(error) = self.restore_memory(pid) {
-            debug!("cannot fully restore process {pid}: {error}");
-        }
-        for tid in self.tracees.tids_of(pid) {
-            if self.detach_thread(tid).is_err()
-                && self.tracees.thread(tid).is_ok_and(Thread::is_live)
-            {
-                self.strangers.add_straggler(tid);
-            }
-        }
+        self.agenda.start_leaving(pid);
         self.strangers.note_release(pid);
-        self.remove_process(pid);
+        self.release_stopped_threads(pid);
         Ok(())
     }
 
-    pub(super) fn release_unwanted_children(&mut self) {
+    /// Lets go of unwanted children, and of threads that have stopped too late.
+    pub(super) fn release_leavers(&mut self) {
+        self.release_unwanted_children();
+        for pid in self.agenda.leaving().collect::<Vec<_>>() {
+            if self.tracees.stopped_thread(pid).is_ok() {
+                self.release_stopped_threads(pid);
+            }
+        }
+    }
+
+    fn release_unwanted_children(&mut self) {
         while let Some(child) = self.agenda.next_unwanted_child() {
             // It fails only if the child has gone.
             let _ = self.release(child);
+        }
+    }
+
+    fn release_stopped_threads(&mut self, pid: Pid) {
+        for tid in self.tracees.tids_of(pid) {
+            let settled = self.bequeath_signal(tid).and_then(|()| self.dismiss_event(tid));
+            complain(pid, settled);
+        }
+        self.release_unwanted_children();
+        complain(pid, self.restore_memory(pid));
+        for tid in self.tracees.tids_of(pid) {
+            // A thread that is being killed has left its stop, and will come to another.
+            if self.tracees.is_stopped(tid) && self.detach_thread(tid).is_err() {
+                self.strangers.add_straggler(tid);
+            }
+            if self.tracees.thread(tid).is_ok_and(|thread| !thread.is_running()) {
+                self.remove_thread(tid);
+            }
+        }
+        if self.tracees.threads_of(pid).next().is_none() {
+            self.remove_process(pid);
         }
     }
 
@@ -51,19 +72,26 @@ impl Engine {
     }
 
     fn restore_memory(&mut self, pid: Pid) -> Result<()> {
-        if self.tracees.sharers(pid).any(|thread| thread.pid() != pid) {
+        let is_ours = |thread: &Thread| !self.agenda.is_leaving(thread.pid());
+        if self.tracees.sharers(pid).any(is_ours) {
             // The other side of a vfork is still ours. Its patches return when the vfork is done.
             self.pause(pid);
             self.space_mut(pid)?.memory.set_lifted(Lift::Vfork, true);
-            return Ok(());
+            return self.tell_paths(pid, |path, scene| path.at_park(scene));
         }
         let unpatched = self.edit_sites(pid, |site| *site = Site::default());
-        unpatched.and(self.tell_paths(pid, |path, scene| path.at_release(scene)))
+        // A late thread may be asleep in a fast path's code, which has to stay for now.
+        let is_last = !self.tracees.threads_of(pid).any(Thread::is_running);
+        unpatched.and(self.tell_paths(pid, |path, scene| match is_last {
+            true => path.at_release(scene),
+            false => path.at_park(scene),
+        }))
     }
 
     fn detach_thread(&mut self, tid: Tid) -> Result<()> {
         let thread = self.tracees.thread_mut(tid)?;
-        thread.clear_debug_registers()?;
+        let (pid, cleared) = (thread.pid(), thread.clear_debug_registers());
+        complain(pid, cleared);
         if thread.must_replay()? {
             self.lend(tid, |loan| loan.step(Handlers::Wait))?;
         }
@@ -78,6 +106,7 @@ impl Engine {
         while let Some(pid) = self
             .tracees
             .pids()
+            .filter(|&pid| !self.agenda.is_leaving(pid))
             .min_by_key(|&pid| self.tracees.threads_of(pid).any(Thread::awaits_vfork_child))
         {
             // Either fails only if the process has gone.
@@ -85,12 +114,38 @@ impl Engine {
                 Ok(Origin::Launched) => self.kill(pid),
                 _ => self.release(pid),
             };
-            self.remove_process(pid);
         }
+        while let Some(tid) = self.endangered_thread() {
+            say!("Waiting for thread {} to wake, since it would not survive being left.", tid.0);
+            while self.tracees.thread(tid).is_ok_and(Thread::is_running) {
+                self.await_stop(tid, Instant::now() + PATIENCE, Thread::is_running);
+            }
+            self.release_leavers();
+        }
+    }
+
+    /// A late thread that the kernel's own detach, at the stub's exit, would leave in harm's way.
+    fn endangered_thread(&self) -> Option<Tid> {
+        let endangered = |thread: &&Thread| {
+            let memory = self.space(thread.pid()).map(|space| &space.memory);
+            // A launched program dies with the stub, for as long as any of its threads is traced.
+            self.was_attached(thread.pid()).is_ok_and(|attached| !attached)
+                || thread.bears_traces()
+                || memory.is_ok_and(|memory| memory.has_closed_pages())
+        };
+        self.tracees.threads().filter(|it| it.is_running()).find(endangered).map(Thread::tid)
     }
 
     /// Whether a launched program that was let go is still running.
     pub(crate) fn has_released_children(&self) -> bool {
         self.strangers.has_released_children()
+    }
+}
+
+/// Reports an undo that failed, unless there is nothing left to undo or it will be tried again.
+fn complain(pid: Pid, outcome: Result<()>) {
+    match outcome {
+        Ok(()) | Err(Error::Gone | Error::NoProcess(_) | Error::Running) => {}
+        Err(error) => say!("Cannot fully restore process {pid}: {error}"),
     }
 }

@@ -10,7 +10,7 @@ use super::Engine;
 use crate::inferior::fast::reopen;
 use crate::inferior::life::guardian::{Guardianship, await_patients};
 use crate::inferior::space::Change;
-use crate::inferior::tracee::{fetcher, write_debug_registers};
+use crate::inferior::tracee::{Thread, fetcher, write_debug_registers};
 use crate::inferior::{Error, Pid, Result};
 
 /// How long the dying stub may go on being the tracer. Nothing announces when it has ceased to be.
@@ -26,7 +26,7 @@ pub(crate) fn rescue() -> Result<()> {
     Ok(())
 }
 
-/// Attaches, reopens pages, clears the debug registers and detaches.
+/// Attaches, undoes what is left, and detaches.
 fn repair(pid: Pid, changes: &[Change]) -> Result<()> {
     let mut engine = Engine { guardianship: Guardianship::waived(), ..Engine::default() };
     let deadline = Instant::now() + HANDOVER;
@@ -37,12 +37,21 @@ fn repair(pid: Pid, changes: &[Change]) -> Result<()> {
         std::thread::sleep(RETRY);
     }
     for tid in engine.tracees.tids_of(pid) {
+        while engine.tracees.thread(tid).is_ok_and(Thread::is_running) {
+            engine.await_stop(tid, Instant::now() + HANDOVER, Thread::is_running);
+        }
         let _ = write_debug_registers(tid, &DebugRegisters::probe(&mut fetcher(tid)), None);
     }
     for change in changes {
-        if let Change::ClosedPages { range, protection } = change {
-            let _ = engine.in_scene(pid, |scene, _| reopen(scene, range, *protection));
-        }
+        let _ = engine.in_scene(pid, |scene, _| match change {
+            Change::ClosedPages { range, protection } => reopen(scene, range, *protection),
+            Change::Patch { address, original, written }
+                if scene.memory.holds(*address, written) =>
+            {
+                scene.memory.write_raw(*address, original)
+            }
+            _ => Ok(()),
+        });
     }
     engine.release(pid)
 }

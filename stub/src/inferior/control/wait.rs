@@ -66,7 +66,8 @@ impl Engine {
         threads.iter().for_each(|&tid| self.tracees.request_stop(tid));
         let deadline = Instant::now() + PATIENCE;
         for &tid in threads {
-            self.await_stop(tid, deadline, |it| it.is_running() && !it.awaits_vfork_child());
+            self.await_stop(tid, deadline, Thread::is_expected_to_stop);
+            self.tracees.thread_mut(tid).into_iter().for_each(Thread::note_overdue);
         }
     }
 

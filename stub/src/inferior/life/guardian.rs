@@ -111,7 +111,7 @@ fn first_aid(pid: Pid, changes: &[Change]) -> bool {
             (Change::Patch { address, original, written }, Some(memory))
                 if memory.holds(*address, written) =>
             {
-                let _ = memory.write_raw(*address, original);
+                needs_ptrace |= memory.write_raw(*address, original).is_err();
             }
             (Change::Patch { .. }, _) => {}
             _ => needs_ptrace = true,

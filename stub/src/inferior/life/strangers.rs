@@ -13,7 +13,7 @@ use crate::sys::ptrace::{self, Restart};
 pub(crate) struct Strangers {
     /// New tasks whose first stop came before their parent's event.
     newborns: HashMap<Tid, Status>,
-    /// Threads that would not stop when their process was let go. They are detached when they do.
+    /// Threads that were not in a stop when they were to be detached. They are at their next.
     stragglers: BTreeSet<Tid>,
     /// Launched programs that were let go and still run as the stub's children.
     released_children: BTreeSet<Pid>,
@@ -51,7 +51,7 @@ impl Strangers {
         }
     }
 
-    pub(crate) fn note_attach(&mut self, pid: Pid) {
+    pub(crate) fn forget_child(&mut self, pid: Pid) {
         self.released_children.remove(&pid);
     }
 

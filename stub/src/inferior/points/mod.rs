@@ -2,6 +2,7 @@
 
 mod catchpoints;
 mod evaluate;
+mod ground;
 mod hardware;
 mod mechanism;
 mod sites;
@@ -9,6 +10,13 @@ pub(crate) mod trace;
 
 pub(crate) use catchpoints::SyscallFilter;
 pub(crate) use evaluate::{Evaluation, Subject};
+pub(crate) use ground::{Ground, Survey};
 pub(crate) use hardware::{Hardware, breakpoint};
 pub(crate) use mechanism::Mechanism;
 pub(crate) use sites::{Site, Sites, Trigger};
+
+/// The memory that an expression takes in the stub.
+fn footprint(program: &ferrule_protocol::agent::Program) -> usize {
+    const ALLOCATION: usize = 32;
+    size_of_val(program) + program.code().len() + size_of_val(program.steps()) + 2 * ALLOCATION
+}

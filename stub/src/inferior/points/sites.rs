@@ -7,6 +7,7 @@ use std::rc::Rc;
 use ferrule_arch::{InstructionSet, Jump};
 use ferrule_protocol::agent::Program;
 
+use crate::inferior::points::footprint;
 use crate::inferior::space::Memory;
 use crate::inferior::tracee::Pause;
 use crate::inferior::{Error, Result, Tid};
@@ -24,6 +25,13 @@ pub(crate) struct Trigger {
     pub(crate) persistent: bool,
 }
 
+impl Trigger {
+    /// The memory that its expressions take.
+    pub(crate) fn size(&self) -> usize {
+        self.conditions.iter().chain(&self.commands).map(footprint).sum()
+    }
+}
+
 /// Who wants threads to stop at one address.
 #[derive(Clone, Default)]
 pub(crate) struct Site {
@@ -34,6 +42,8 @@ pub(crate) struct Site {
     pub(crate) awaited: BTreeSet<Tid>,
     /// That of the code here, if a client has said.
     pub(crate) instruction_set: Option<InstructionSet>,
+    /// It is on a stack, where nothing is written: going there faults.
+    pub(crate) is_on_stack: bool,
     /// The jump to a compiled condition that stands in place of the trap.
     jump: Option<Jump>,
 }
@@ -45,6 +55,9 @@ impl Site {
 
     /// The trap that suits the instruction at `address`.
     fn trap(&self, memory: &Memory, address: u64) -> Result<&'static [u8]> {
+        if self.is_on_stack {
+            return Ok(&[]);
+        }
         let set = match (self.instruction_set, memory.abi().instruction_sets) {
             (Some(set), _) | (None, &[set]) => set,
             _ => return Err(Error::Refused("nothing says whether that code is ARM or Thumb")),
@@ -55,6 +68,10 @@ impl Site {
         let code =
             if set == InstructionSet::Thumb { memory.read_some(address, 2) } else { Vec::new() };
         Ok(set.trap(&code))
+    }
+
+    pub(crate) fn bytecode_size(&self) -> usize {
+        self.client.as_ref().map_or(0, |trigger| trigger.size())
     }
 
     pub(crate) fn jumps(&self) -> bool {
@@ -77,6 +94,7 @@ impl Site {
 pub(crate) struct Sites {
     by_address: BTreeMap<u64, Site>,
     removals: u64,
+    bytecode_size: usize,
 }
 
 impl Sites {
@@ -100,6 +118,11 @@ impl Sites {
         self.removals
     }
 
+    /// The bytes of bytecode that the sites hold for the client.
+    pub(crate) fn bytecode_size(&self) -> usize {
+        self.bytecode_size
+    }
+
     /// Changes who wants a site.
     pub(crate) fn edit(
         &mut self,
@@ -111,7 +134,9 @@ impl Sites {
         let abi = memory.abi();
         self.retract_jumps_over(memory, pause, address, abi.trap.len())?;
         let patched = memory.is_patched(address);
-        let mut site = self.by_address.remove(&address).filter(|_| patched).unwrap_or_default();
+        let old = self.by_address.remove(&address);
+        self.bytecode_size -= old.as_ref().map_or(0, Site::bytecode_size);
+        let mut site = old.filter(|_| patched).unwrap_or_default();
         edit(&mut site);
         if !site.is_wanted() {
             memory.unpatch(address);
@@ -126,6 +151,7 @@ impl Sites {
         if let Some(trap) = trap {
             memory.patch(address, trap)?;
         }
+        self.bytecode_size += site.bytecode_size();
         self.by_address.insert(address, site);
         Ok(())
     }
@@ -192,7 +218,9 @@ impl Sites {
     /// remove them after a dlclose.
     pub(crate) fn forget_unmapped(&mut self, memory: &mut Memory) -> Vec<u64> {
         let gone = self.by_address.extract_if(.., |&at, _| !memory.is_patched(at));
-        let gone: Vec<u64> = gone.map(|(address, _)| address).collect();
+        let (gone, sizes): (Vec<u64>, Vec<usize>) =
+            gone.map(|(at, site)| (at, site.bytecode_size())).unzip();
+        self.bytecode_size -= sizes.iter().sum::<usize>();
         gone.iter().for_each(|&address| memory.unpatch(address));
         self.removals += gone.len() as u64;
         gone
@@ -208,8 +236,10 @@ impl Sites {
                 let inherited = Site {
                     client: site.client.clone(),
                     instruction_set: site.instruction_set,
+                    is_on_stack: site.is_on_stack,
                     ..Site::default()
                 };
+                sites.bytecode_size += inherited.bytecode_size();
                 sites.by_address.insert(address, inherited);
             } else {
                 copy.unpatch(address);

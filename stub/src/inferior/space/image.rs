@@ -1,7 +1,7 @@
 //! The program that is loaded in an address space, as /proc describes it.
 
 use ferrule_arch::{Abi, native};
-use nix::libc::{PROT_EXEC, c_ulong};
+use nix::libc::c_ulong;
 
 use super::Memory;
 use crate::host::maps::Mapping;
@@ -31,10 +31,6 @@ impl<'a> Image<'a> {
     /// Whether the address lies in code that the program cannot rewrite.
     pub(crate) fn is_fixed_code(&self, address: u64) -> Result<bool> {
         Ok(self.mappings()?.iter().any(|map| map.is_fixed_code() && map.range.contains(&address)))
-    }
-
-    pub(crate) fn is_code(&self, address: u64) -> Result<bool> {
-        Ok(self.mappings()?.iter().any(|map| map.allows(PROT_EXEC) && map.range.contains(&address)))
     }
 
     pub(crate) fn auxv_value(&self, key: c_ulong) -> u64 {

@@ -140,6 +140,11 @@ impl Scribe {
         }
     }
 
+    pub(super) fn has_closed_pages(&self) -> bool {
+        let (pages, _) = Change::ClosedPages { range: 0..0, protection: 0 }.key();
+        self.slots.keys().any(|&(kind, _)| kind == pages)
+    }
+
     /// Call this after undoing the change.
     pub(crate) fn erase(&mut self, change: &Change) {
         if let (Some((journal, _)), Some(slot)) =

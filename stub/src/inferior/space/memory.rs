@@ -1,16 +1,21 @@
 //! A process's memory, and the ledger of every byte that the stub has changed in it.
 
 use std::collections::{BTreeMap, HashMap};
-use std::fs::File;
-use std::os::unix::fs::FileExt;
+use std::time::{Duration, Instant};
 
 use ferrule_arch::Abi;
 use ferrule_arch::native::{self, instructions::MAX_LENGTH};
 
+use super::access::Access;
 use super::identity::Identity;
 use super::journal::{Change, Scribe};
 use super::pages::overlap;
 use crate::inferior::{Error, Pid, Result, Tid};
+use crate::logging::say;
+
+/// While threads never all stop, a removed patch is remembered for at least this long.
+const RETIREMENT: Duration = Duration::from_secs(10);
+const FEW_RETIRED: usize = 1024;
 
 #[derive(Clone, Debug)]
 struct Patch {
@@ -34,11 +39,10 @@ pub(crate) enum Lift {
 }
 
 pub(crate) struct Memory {
-    /// Held open, so that it works while threads run and after the leader has exited.
-    file: File,
+    access: Access,
     patches: BTreeMap<u64, Patch>,
     /// Patches that were removed. A thread may have trapped on one, or a child copied it, just before.
-    retired: HashMap<u64, Patch>,
+    retired: HashMap<u64, (Patch, Instant)>,
     /// While there is any, the patches are on record but not in memory.
     lifts: Vec<Lift>,
     scribe: Scribe,
@@ -49,9 +53,8 @@ pub(crate) struct Memory {
 
 impl Memory {
     pub(crate) fn open(tid: Tid, scribe: Scribe) -> Result<Self> {
-        let file = File::options().read(true).write(true).open(tid.proc("mem"))?;
         Ok(Self {
-            file,
+            access: Access::open(tid)?,
             patches: BTreeMap::new(),
             retired: HashMap::new(),
             lifts: Vec::new(),
@@ -74,11 +77,17 @@ impl Memory {
         &mut self.scribe
     }
 
+    /// Whether the guardian would have pages to reopen.
+    pub(crate) fn has_closed_pages(&self) -> bool {
+        self.scribe.has_closed_pages()
+    }
+
     /// The memory of a forked child, with the patches that it really inherited.
     pub(crate) fn fork(&self, child: Tid) -> Result<Self> {
         let mut copy = Self::open(child, self.scribe.successor(Pid(child.0)))?;
-        for (&address, patch) in &self.retired {
-            if copy.holds(address, &patch.written) {
+        for (&address, (patch, _)) in &self.retired {
+            // Bytes that the parent has too are the program's own.
+            if copy.holds(address, &patch.written) && self.holds(address, &patch.original) {
                 copy.write_raw(address, &patch.original)?;
             }
         }
@@ -89,11 +98,11 @@ impl Memory {
 
     /// Reads what is really there, up to the first byte that cannot be read.
     pub(crate) fn read_raw(&self, address: u64, buffer: &mut [u8]) -> usize {
-        self.file.read_at(buffer, address).unwrap_or(0)
+        self.access.read(address, buffer)
     }
 
     pub(crate) fn write_raw(&self, address: u64, bytes: &[u8]) -> Result<()> {
-        self.file.write_all_at(bytes, address).map_err(|_| Error::Memory(address))
+        self.access.write(address, bytes)
     }
 
     pub(crate) fn holds(&self, address: u64, bytes: &[u8]) -> bool {
@@ -197,23 +206,47 @@ impl Memory {
         let patch =
             Patch { original: self.read_exact(address, bytes.len())?, written: bytes.to_vec() };
         self.scribe.record(&patch.change(address));
-        if self.lifts.is_empty() {
-            self.write_raw(address, bytes)
-                .inspect_err(|_| self.scribe.erase(&patch.change(address)))?;
-        }
+        // While patches are lifted, writing what is there shows whether this one could be written.
+        let now = if self.lifts.is_empty() { &patch.written } else { &patch.original };
+        self.write_raw(address, now).inspect_err(|_| self.scribe.erase(&patch.change(address)))?;
         self.retired.remove(&address);
         self.patches.insert(address, patch);
         Ok(())
     }
 
     pub(crate) fn unpatch(&mut self, address: u64) {
-        let present = self.is_patched(address);
         let Some(patch) = self.patches.remove(&address) else { return };
-        let restored = present && self.write_raw(address, &patch.original).is_ok();
-        self.scribe.erase(&patch.change(address));
-        if restored {
-            self.retired.insert(address, patch);
+        let is_present = self.holds(address, &patch.written);
+        let is_gone = !is_present || self.replace(address, &patch.original);
+        if is_gone {
+            self.scribe.erase(&patch.change(address));
         }
+        if is_gone && (is_present || !self.lifts.is_empty()) {
+            if self.retired.len() >= FEW_RETIRED && self.retired.len().is_power_of_two() {
+                self.retired.retain(|_, (_, since)| since.elapsed() < RETIREMENT);
+            }
+            self.retired.insert(address, (patch, Instant::now()));
+        }
+    }
+
+    /// Writes over a patch or under one, which has worked before, and says whether it still does.
+    fn replace(&self, address: u64, bytes: &[u8]) -> bool {
+        let outcome = self.write_raw(address, bytes);
+        if outcome.is_err() && self.read_exact(address, 1).is_ok() {
+            say!(
+                "Cannot change the breakpoint at {address:#x}: its memory can no longer be written."
+            );
+        }
+        outcome.is_ok()
+    }
+
+    pub(crate) fn has_retired_patches(&self) -> bool {
+        !self.retired.is_empty()
+    }
+
+    /// Call this when every thread has stopped, so that none can have met a removed patch unseen.
+    pub(crate) fn forget_retired_patches(&mut self) {
+        self.retired.clear();
     }
 
     /// Whether the patch at `address` is still in place. Unmapping a library takes its patches.
@@ -240,7 +273,7 @@ impl Memory {
         for (&address, Patch { original, written }) in &self.patches {
             let (from, to) = if lifted { (written, original) } else { (original, written) };
             if self.holds(address, from) {
-                let _ = self.write_raw(address, to);
+                self.replace(address, to);
             }
         }
     }

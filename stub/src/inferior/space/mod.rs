@@ -1,5 +1,6 @@
 //! An address space: its memory, the ledger of what the stub changed in it, and the loader's tables.
 
+mod access;
 mod identity;
 mod image;
 mod journal;
@@ -8,6 +9,7 @@ mod memory;
 mod pages;
 pub(crate) mod tags;
 
+pub(crate) use access::kernel_forces_writes;
 pub(crate) use identity::refuse_x32;
 pub(crate) use image::{Image, auxv, auxv_value, own_auxv_value};
 pub(crate) use journal::{Change, Journal, Scribe};

@@ -51,6 +51,8 @@ enum State {
     Running,
     /// Running, and asked to stop.
     Stopping,
+    /// It has not stopped in time, so it sleeps in the kernel. It will stop before its next instruction.
+    Overdue,
     Stopped(Stop),
     /// Past its last instruction, and not yet reaped.
     Exiting,
@@ -147,12 +149,31 @@ impl Thread {
     }
 
     pub(crate) fn is_running(&self) -> bool {
-        matches!(self.state, State::Running | State::Stopping)
+        matches!(self.state, State::Running | State::Stopping | State::Overdue)
     }
 
     /// Whether it has been asked to stop, and has yet to.
     pub(crate) fn is_stopping(&self) -> bool {
-        self.state == State::Stopping
+        matches!(self.state, State::Stopping | State::Overdue)
+    }
+
+    /// Whether it is worth waiting for.
+    pub(crate) fn is_expected_to_stop(&self) -> bool {
+        self.is_running() && self.state != State::Overdue && !self.awaits_vfork_child()
+    }
+
+    pub(crate) fn note_overdue(&mut self) {
+        if self.state == State::Stopping {
+            self.state = State::Overdue;
+        }
+    }
+
+    /// Whether it has something of the stub's that only the stub can take away, or is owed a signal.
+    pub(crate) fn bears_traces(&self) -> bool {
+        self.debug.as_ref().is_some_and(|installed| !installed.is_empty())
+            || self.was_stepped()
+            || self.true_mask.is_some()
+            || self.next_signal().is_some()
     }
 
     /// Whether it sleeps in vfork, where nothing but the child's exec or exit can wake it.
@@ -164,7 +185,7 @@ impl Thread {
     pub(crate) fn may_run_code(&self) -> bool {
         let Departure { from, how } = self.departure;
         let stops_first = from.is_within_syscall() && how != Restart::Continue;
-        self.is_running() && !stops_first && !self.awaits_vfork_child()
+        self.is_expected_to_stop() && !stops_first
     }
 
     /// Whether it last left a stop by a single step.

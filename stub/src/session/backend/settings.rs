@@ -1,7 +1,7 @@
 //! The settings that gdbstub parses: how to launch, and which system calls to catch.
 
 use std::convert::Infallible;
-use std::ffi::OsStr;
+use std::ffi::{OsStr, OsString};
 use std::os::unix::ffi::OsStrExt;
 
 use gdbstub::common::Pid;
@@ -14,7 +14,7 @@ use gdbstub::target::ext::extended_mode::{
 use gdbstub::target::{TargetError, TargetResult};
 
 use super::target::Adapter;
-use crate::inferior::SyscallFilter;
+use crate::inferior::{Error, SyscallFilter};
 
 /// gdbstub offers the settings only with the rest of this trait, whose packets never reach it.
 impl ExtendedMode for Adapter<'_, '_> {
@@ -63,11 +63,25 @@ impl ConfigureAslr for Adapter<'_, '_> {
     }
 }
 
+/// More than the kernel lets a program start with.
+const MAX_ENVIRONMENT: usize = 8 << 20;
+/// What a variable counts for beside its text.
+const VARIABLE_OVERHEAD: usize = 128;
+
 impl ConfigureEnv for Adapter<'_, '_> {
     fn set_env(&mut self, key: &[u8], value: Option<&[u8]>) -> TargetResult<(), Self> {
         let [key, value] =
             [key, value.unwrap_or_default()].map(|text| OsStr::from_bytes(text).to_owned());
-        self.session.stub.launch.environment.insert(key, value);
+        let environment = &mut self.session.stub.launch.environment;
+        let size =
+            |(key, value): (&OsString, &OsString)| key.len() + value.len() + VARIABLE_OVERHEAD;
+        let others = environment.iter().filter(|(other, _)| **other != key);
+        if others.chain([(&key, &value)]).map(size).sum::<usize>() > MAX_ENVIRONMENT {
+            let limit = Error::Limit { what: "bytes of environment", limit: MAX_ENVIRONMENT };
+            self.failure = Some(limit.into());
+            return Err(TargetError::NonFatal);
+        }
+        environment.insert(key, value);
         Ok(())
     }
 
