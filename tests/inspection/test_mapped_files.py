@@ -62,3 +62,22 @@ def test_a_stub_with_no_privileges_finds_a_library_as_it_is_loaded(
     gdb("break set_in_library")
     gdb("continue", r"set_in_library \(value=7\)")
     gdb("info sharedlibrary", r"Yes.*libc\.so")
+
+
+@pytest.mark.every_abi
+@pytest.mark.only("root")
+@pytest.mark.parametrize("how", ["replaced", "closed-memfd"])
+def test_a_stub_with_no_privileges_rebuilds_a_library_that_is_gone(
+    how, folder, build, target, new_gdb
+):
+    library = build("library", "-shared", "-fPIC", "-O2", "-funwind-tables")
+    as_nobody = [build("as_user"), NOBODY]
+    program = target.spawn(*as_nobody, build("hides"), how, library, "wait", cwd=folder)
+    program.expect("ready")
+    stub = target.spawn(*as_nobody, target.ferrule, "--attach", target.comm, program.pid)
+    gdb = new_gdb(build("hides"), Stub(target, stub, loopback=False), settings=THROUGH_THE_STUB)
+    stub.expect("is gone, so it has only its exported symbols")
+    gdb("set var wait_for_debugger = 0")
+    gdb.run_to("set_in_library")
+    gdb("info files", r"is \.(eh_frame|ARM\.exidx) in target:/(tmp|memfd)")
+    gdb("backtrace", r"#0 .* set_in_library \(\) from .*#1 .* main ")

@@ -1,16 +1,19 @@
 //! The file behind a mapping, whatever has become of its name.
 
 use std::fs::{self, File};
+use std::io::Write;
 use std::os::unix::ffi::OsStringExt;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
 use nix::errno::Errno;
 use nix::fcntl::OFlag;
+use nix::sys::memfd::{MFdFlags, memfd_create};
 use nix::sys::stat::Mode;
 
 use super::maps::Mapping;
 use super::process::numbered;
+use super::rebuilt::{ReadMemory, rebuild};
 use super::root::Root;
 
 /// Opens for reading the very file that thread `tid` has mapped. `name` is the one that the
@@ -34,6 +37,13 @@ pub(crate) fn open_mapped(tid: i32, mapping: &Mapping, name: &[u8]) -> Result<Fi
         // Some stacked file systems show another inode in the mappings than in `stat`.
         None => open(mapping.name()).or_else(|_| open(name)),
     }
+}
+
+/// A stand-in for a library that [`open_mapped`] cannot reach, made from the memory at `base`.
+pub(crate) fn rebuild_mapped(base: u64, read: ReadMemory) -> Result<File, Errno> {
+    let bytes = rebuild(base, read).ok_or(Errno::ENOENT)?;
+    let mut file = File::from(memfd_create("library", MFdFlags::MFD_CLOEXEC)?);
+    file.write_all(&bytes).map_or(Err(Errno::ENOMEM), |()| Ok(file))
 }
 
 /// An absolute path for a mapped file, which means the same to every process, if there is one.

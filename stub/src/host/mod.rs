@@ -9,6 +9,7 @@ pub(crate) mod maps;
 mod osdata;
 mod own_proc;
 pub(crate) mod process;
+mod rebuilt;
 mod root;
 pub(crate) mod xml;
 
@@ -16,6 +17,6 @@ pub(crate) use self::attach_failure::explain_attach_failure;
 pub(crate) use self::files::{Files, metadata};
 pub(crate) use self::find::find_process;
 pub(crate) use self::home::expand_tilde;
-pub(crate) use self::mapped::{open_mapped, path_of_executable, path_of_mapped};
+pub(crate) use self::mapped::{open_mapped, path_of_executable, path_of_mapped, rebuild_mapped};
 pub(crate) use self::osdata::osdata;
 pub(crate) use self::own_proc::require_own_proc;

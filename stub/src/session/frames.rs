@@ -60,7 +60,9 @@ impl Session<'_> {
             text += &match value {
                 _ if number < numbers.start => continue,
                 Some(value) => hex(value),
-                None if number == layout.pc_number() => hex(&frame.pc.to_le_bytes()),
+                None if number == layout.pc_number() => {
+                    hex(&frame.pc.to_le_bytes()[..register.size])
+                }
                 None => "xx".repeat(register.size),
             };
         }

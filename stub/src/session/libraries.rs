@@ -14,6 +14,7 @@ use super::{Outcome, Session};
 use crate::host::maps::Mapping;
 use crate::host::{self, xml};
 use crate::inferior::{Engine, Library, Pid};
+use crate::logging::say;
 
 /// What the client has been told of one process's libraries.
 #[derive(Default)]
@@ -105,6 +106,21 @@ impl Session<'_> {
     pub(super) fn open_library(&mut self, pid: Pid, name: &[u8]) -> Option<Result<File, Errno>> {
         let (engine, listed) = (&self.stub.engine, self.client.libraries.get_mut(&pid)?);
         let mapping = listed.mapping_at(engine, pid, *listed.addresses.get(name)?)?;
-        Some(host::open_mapped(engine.live_thread(pid).ok()?.0, mapping, name))
+        let opened = host::open_mapped(engine.live_thread(pid).ok()?.0, mapping, name);
+        if opened.is_ok() || !mapping.is_deleted {
+            return Some(opened);
+        }
+        let (inode, inside) = (mapping.inode, mapping.range.start);
+        let is_header =
+            |it: &&Mapping| it.inode == inode && it.offset == 0 && it.range.start <= inside;
+        let base = listed.mappings.iter().flatten().rfind(is_header)?.range.start;
+        say!(
+            "{} is gone, so it has only its exported symbols. As root, the stub could read all of it.",
+            String::from_utf8_lossy(name).escape_debug()
+        );
+        let read = |address, buffer: &mut [u8]| {
+            engine.read_memory(pid, address, buffer).is_ok_and(|count| count == buffer.len())
+        };
+        Some(host::rebuild_mapped(base, &read))
     }
 }
