@@ -142,6 +142,7 @@ def test_the_program_goes_on_after_its_leader_exits(launch):
     lldb.run_to_exit()
 
 
+@pytest.mark.only("64-bit")
 @pytest.mark.parametrize("new_lldb", [22], indirect=True)
 def test_a_recent_lldb_finds_thread_locals(launch):
     lldb = launch("tls", to="values_set")

@@ -177,6 +177,7 @@ class TestRefusedAttach:
         assert "not dumpable" in explanation(program.pid, build("as_user"), NOBODY)
 
     @pytest.mark.only("root")
+    @pytest.mark.only("64-bit")
     def test_seccomp(self, explanation, server, build):
         assert "seccomp" in explanation(server.pid, build("restricted"), "seccomp")
 

@@ -18,6 +18,7 @@ class Abi:
     @property
     def facts(self) -> set[str]:
         family = {"x86"} if self.machine == "x86_64" else set()
+        family |= set() if self.arch == "arm" else {"not-arm"}
         return {self.name, self.arch, f"{8 * self.word_size}-bit", *family}
 
 

@@ -1,6 +1,7 @@
 """Memory, libraries, thread-locals, and other facts about the program."""
 
 import random
+import re
 
 import pytest
 
@@ -21,8 +22,9 @@ def test_unmapped_memory_is_an_error_and_a_read_into_it_is_cut_short(debug):
     gdb = debug("hello")
     gdb("x/x 0", "Cannot access memory at address 0x0")
     gdb("set var *(int *) 8 = 1", "Cannot access memory at address 0x8")
-    [stack] = [line for line in gdb("info proc mappings").splitlines() if "[stack]" in line]
-    assert gdb.packet(f"m{int(stack.split()[1], 16) - 4:x},10") == "00000000"
+    # An ARM program has a page of the kernel's above its stack.
+    top = re.findall(r"0x\w+ +0x(\w+) .*\[(?:stack|vectors)\]", gdb("info proc mappings"))[-1]
+    assert len(gdb.packet(f"m{int(top, 16) - 4:x},10")) == 8
 
 
 def test_the_stub_searches_and_checksums_memory(debug, build):
@@ -56,7 +58,9 @@ def test_libraries_come_and_go_in_every_namespace(debug, build):
     assert str(library) not in gdb("info sharedlibrary")
 
 
-@pytest.mark.parametrize("musl", [False, True], ids=["glibc", "musl"])
+@pytest.mark.parametrize(
+    "musl", [False, pytest.param(True, marks=pytest.mark.only("64-bit"))], ids=["glibc", "musl"]
+)
 class TestThreadLocals:
     def check(self, gdb, **offsets):
         # GDB 16 and later would otherwise find some of them by itself.

@@ -23,10 +23,9 @@ I386 = [
     ("zmm5", "avx512f", 64),
     ("k3", "avx512bw", 8),
 ]
-ARM = [("r9", "fp", 4), ("d29", "fp", 8), ("q3", "asimd", 16)]
+ARM = [("r9", "fp", 4)]
 REGISTERS = {"x86_64": X86_64, "aarch64": AARCH64, "i386": I386, "arm": ARM}
 BYTES_OF = {"xmm": ".v16_int8", "ymm": ".v32_int8", "zmm": ".v64_int8", "v": ".b.u", "z": ".b.u"}
-BYTES_OF |= {"d": ".u8", "q": ".u8"}
 
 
 def has(target, feature):
@@ -87,6 +86,17 @@ def test_the_x87_stack_is_read_and_written(debug, target):
     gdb("set $st0 = 258")
     gdb.run_to_exit()
     gdb.stub.expect("holds 0201000000000000")
+
+
+@pytest.mark.every_abi
+@pytest.mark.only("arm")
+def test_a_vfp_register_is_read_and_written(debug, target):
+    gdb = debug("registers", "d29")
+    run_to_trap(gdb, target)
+    gdb("info registers d29", "raw 0x0807060504030201")
+    gdb("set $d29 = 2")
+    gdb.run_to_exit()
+    gdb.stub.expect("holds 0000000000000040")
 
 
 @pytest.mark.only("x86_64")

@@ -106,6 +106,8 @@ def test_debug_frame_alone_unwinds_a_leaf(debug, build):
     assert "(by " not in shown
 
 
+# Position-independent i386 code calls a helper, and ARM code cannot be walked without tables.
+@pytest.mark.only("64-bit")
 def test_code_from_a_jit_compiler_has_the_name_in_its_perf_map(debug):
     gdb = debug("jit", to="innermost")
     gdb("monitor backtrace", r"^#1 +0x\w+ JS:\*handle \\u\{1b\}\[2J/srv/app.js:7\+\d+$")

@@ -32,7 +32,7 @@ def test_strings_and_instructions(debug):
 
 def test_an_address_may_be_a_name_with_an_offset(debug):
     gdb = debug("hello")
-    gdb("monitor addr counter+4", rf"^0x0*{gdb.number('&counter') + 4:x} is counter\+4 in ")
+    gdb("monitor addr counter+2", rf"^0x0*{gdb.number('&counter') + 2:x} is counter\+2 in ")
     assert gdb("monitor x $sp + 8") == gdb(f"monitor x {gdb.number('$sp') + 8}")
 
 

@@ -68,7 +68,9 @@ BUILDS = {
 }
 
 
-@pytest.mark.parametrize("kind", BUILDS)
+@pytest.mark.parametrize(
+    "kind", ["optimised", "static", pytest.param("musl", marks=pytest.mark.only("64-bit"))]
+)
 def test_a_backtrace_crosses_a_signal_handler(debug, build, kind):
     flags, musl = BUILDS[kind]
     gdb = debug(build("stacks", *flags, musl=musl))
@@ -125,7 +127,7 @@ def test_registers_agree_with_gdbs_in_each_frame(debug, target):
     gdb = debug("hello", to="add")
     for name in ("pc", "sp"):
         assert int(gdb(f"monitor registers {name}").split()[1], 16) == gdb.number(f"${name}")
-    gdb("monitor registers all", "xmm0|ymm0|zmm0" if target.arch == "x86_64" else "fpsr")
+    gdb("monitor registers all", "[xyz]mm0" if target.abi.machine == "x86_64" else "fpsc?r")
     ours = gdb("monitor frame apply 3 -q registers sp").split()[1::2]
     theirs = gdb('frame apply 3 -q printf "%#018lx\\n", $sp').split()
     assert ours == theirs
@@ -135,9 +137,8 @@ def test_registers_agree_with_gdbs_in_each_frame(debug, target):
 def test_disassembly_has_names_and_hides_breakpoints(debug):
     gdb = debug("hello")
     before = gdb("monitor disassemble sum_to", r"(call\w*|bl) .* <add>")
-    assert re.findall(r"0x\w{16}", before) == re.findall(
-        r"^ +(0x\w{16})", gdb("disas sum_to"), re.M
-    )
+    starts = re.compile(r"^ +0x0*(\w+) ", re.M)
+    assert starts.findall(before) == starts.findall(gdb("disas sum_to")) != []
     gdb("set breakpoint always-inserted on")
     gdb("break sum_to")
     assert gdb("monitor disassemble sum_to") == before
@@ -146,7 +147,7 @@ def test_disassembly_has_names_and_hides_breakpoints(debug):
     gdb("monitor disassemble counter", "No function matches")
 
 
-def test_info_describes_the_process_and_the_stub(debug):
+def test_info_describes_the_process_and_the_stub(debug, abi):
     gdb = debug("hello", "7")
     gdb("monitor info processes", rf"^{gdb.stub.program_pid} +{gdb.stub.pid} +1 +yes +\S+hello 7$")
     gdb(f"monitor pipe info processes all | grep '^{gdb.stub.pid} '", " no ")
@@ -159,10 +160,13 @@ def test_info_describes_the_process_and_the_stub(debug):
     gdb("monitor set compiled-conditions off")
     gdb("break add if a == 100")
     gdb("watch counter")
-    gdb("monitor info breakpoints", r"breakpoint +add\+\d+ +trap \(compiled-conditions is off\)")
-    gdb("monitor info breakpoints", "write watchpoint, 8 bytes +counter +debug register")
+    reason = "compiled-conditions is off" if abi.word_size == 8 else ".* only into 64-bit code"
+    gdb("monitor info breakpoints", rf"breakpoint +add\+\d+ +trap \({reason}\)")
+    watch = f"write watchpoint, {abi.word_size} bytes +counter +debug register"
+    gdb("monitor info breakpoints", watch)
 
 
+@pytest.mark.only("64-bit")
 def test_info_breakpoints_remembers_what_gdb_took_out_at_this_stop(debug):
     gdb = debug("hello")
     gdb("monitor set compile-threshold 0")

@@ -51,7 +51,7 @@ def test_a_module_is_indexed_only_when_it_is_needed(attach, plugin):
 
 def test_the_vdso_versions_and_indirect_functions_are_known(attach, target):
     client = attach()
-    clock = "__vdso_clock_gettime" if target.arch == "x86_64" else "__kernel_clock_gettime"
+    clock = "__kernel_clock_gettime" if target.arch == "aarch64" else "__vdso_clock_gettime"
     assert [symbol["module"] for symbol in symbols(client, clock)] == ["[vdso]"]
     assert "indirect" in {symbol["kind"] for symbol in symbols(client, "-module libc memmove")}
     versions = symbols(client, "-module libc.so pthread_create")
@@ -132,19 +132,24 @@ def test_a_library_in_another_mount_namespace_is_read_from_there(attach, plugin,
     assert symbol["module"] == f"{scratch}/private/inside.so"
 
 
-def test_a_file_without_section_headers_still_has_its_exports(attach, plugin):
+def test_a_file_without_section_headers_still_has_its_exports(attach, plugin, abi):
     image = bytearray(plugin.read_bytes())
-    image[0x28:0x30], image[0x3C:0x40] = bytes(8), bytes(4)
+    word = abi.word_size
+    # e_shoff, and then e_shnum and e_shstrndx.
+    struct.pack_into(f"{word}x", image, 24 + 2 * word)
+    struct.pack_into("4x", image, 36 + 3 * word)
     plugin.write_bytes(image)
     assert [symbol["size"] != "0" for symbol in symbols(attach(plugin), "plugin_public")] == [True]
 
 
-def test_program_headers_may_be_at_the_end_of_the_file(attach, plugin):
+def test_program_headers_may_be_at_the_end_of_the_file(attach, plugin, abi):
     image = bytearray(plugin.read_bytes())
-    [start], [count] = struct.unpack_from("<Q", image, 0x20), struct.unpack_from("<H", image, 0x38)
-    moved = image[start : start + 56 * count]
+    word, e_phoff = "<Q" if abi.word_size == 8 else "<I", 24 + abi.word_size
+    [start] = struct.unpack_from(word, image, e_phoff)
+    size, count = struct.unpack_from("<HH", image, 30 + 3 * abi.word_size)
+    moved = image[start : start + size * count]
     image += bytes(0x20000 - len(image))
-    struct.pack_into("<Q", image, 0x20, len(image))
+    struct.pack_into(word, image, e_phoff, len(image))
     plugin.write_bytes(image + moved)
     assert names(attach(plugin), "plugin_private") == ["plugin_private"]
 

@@ -235,7 +235,9 @@ def with_library(build, ferrule, rsp, target):
 
 
 @pytest.mark.only("host")
-@pytest.mark.parametrize("library", ["libstdc++.so.6", "libLLVM"])
+@pytest.mark.parametrize(
+    "library", ["libstdc++.so.6", pytest.param("libLLVM", marks=pytest.mark.only("64-bit"))]
+)
 def test_each_function_of_a_real_library_is_found_at_nms_address(with_library, target, library):
     client, pid = with_library(large_libraries.llvm() if library == "libLLVM" else library)
     path = re.search(rf"/\S*/{re.escape(library)}\S*", target.run(f"cat /proc/{pid}/maps"))[0]

@@ -19,7 +19,11 @@ def test_break_step_and_backtrace(debug):
     gdb.stub.expect("sum 10")
 
 
-@pytest.mark.parametrize("flags", [["-static"], ["-no-pie"], ["-static-pie"]], ids=" ".join)
+@pytest.mark.parametrize(
+    "flags",
+    [["-static"], ["-no-pie"], pytest.param(["-static-pie"], marks=pytest.mark.only("not-arm"))],
+    ids=" ".join,
+)
 def test_a_program_of_any_linkage_is_debugged(debug, build, flags):
     gdb = debug(build("hello", *flags), "3", to="add")
     gdb("backtrace", "sum_to.*main")

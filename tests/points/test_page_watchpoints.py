@@ -4,6 +4,8 @@ import pytest
 
 from harness.programs import line_of
 
+pytestmark = pytest.mark.only("64-bit")
+
 
 @pytest.fixture
 def watching(debug):

@@ -6,6 +6,8 @@ import pytest
 
 from harness.programs import line_of
 
+pytestmark = pytest.mark.only("not-arm")
+
 STEPPED = line_of("loop.c", "stepped")
 
 

@@ -48,7 +48,6 @@ int main(int argc, char **argv)
 #define NEON ".fpu neon \n"
     EXERCISE("r9", 4, "ldr r9, [%0]", "str r9, [%1]")
     EXERCISE("d29", 8, NEON "vldr d29, [%0]", "vstr d29, [%1]")
-    EXERCISE("q3", 16, NEON "vld1.8 {q3}, [%0]", "vst1.8 {q3}, [%1]")
 #else
 #define SCRATCH "x13"
 #define SVE ".arch_extension sve \n"

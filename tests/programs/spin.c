@@ -21,9 +21,9 @@ void run(long count)
         total += hot(i);
 }
 
-long sum_below(long count)
+long long sum_below(long count)
 {
-    long sum = 0;
+    long long sum = 0;
     for (long i = 0; i < count; i++) sum += i; /* the loop */
     return sum; /* after the loop */
 }

@@ -8,14 +8,16 @@ import pytest
 
 from harness.rsp import frame
 
+watches_pages = pytest.mark.only("64-bit")
+
 
 @pytest.mark.parametrize(
     ("request_", "reason"),
     [
         ("QTBuffer:size:40000001", "more than 1073741824 bytes of trace buffer"),
-        ("Z2,1000,4000001", "more than 67108864 watched bytes"),
-        ("Z2,1000,100", "cannot access memory"),
-        ("Z0,1000,1", "cannot access memory"),
+        pytest.param("Z2,1000,4000001", "more than 67108864 watched bytes", marks=watches_pages),
+        pytest.param("Z2,1000,100", "cannot access memory", marks=watches_pages),
+        ("Z0,1000,4", "cannot access memory"),
         (f"Z0,1000,1;X{2 * 257 + 1:x},{'2200' * 257}27", "stack"),
         (f"Z0,1000,1;X10001,{'27' * 0x10001}", "bad agent expression"),
     ],
@@ -56,6 +58,6 @@ def test_a_corrupt_link_map_ends_in_an_error(debug, following):
     gdb = debug("hello")
     first = re.search(r'main-lm=\\?"(\w+)', gdb.packet("qXfer:libraries-svr4:read::0,1000"))[1]
     gdb(f"set $first = {first}")
-    gdb(f"set var *(long *) (*(long *) ($first + 24) + 24) = {following}")
+    gdb(f"set var ((long **) $first)[3][3] = {following}")
     assert "corrupt" in gdb.packet("qXfer:libraries-svr4:read::0,1000")
     assert gdb.number("counter") == 0

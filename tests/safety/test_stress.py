@@ -30,10 +30,10 @@ PASSED = "14;2f"
 class Client:
     """Plays gdb: resumes the program, passes its signals on, and lets its children go."""
 
-    def __init__(self, remote, rng, addresses, arch):
-        self.stepped_over = "break:|watch:" if arch == "aarch64" else "break:"
+    def __init__(self, remote, rng, addresses, abi):
+        self.stepped_over = "break:|watch:" if abi.machine == "aarch64" else "break:"
         self.remote, self.rng, self.addresses = remote, rng, addresses
-        self.points = []
+        self.abi, self.points = abi, []
         self.running = False
         forks = ";fork-events+;vfork-events+" if rng.random() < 0.5 else ""
         remote(f"qSupported:multiprocess+;swbreak+;hwbreak+{forks}")
@@ -47,12 +47,15 @@ class Client:
     def choose_points(self):
         hot, rare, never, cell, table = self.addresses
         false = f"25{never:016x}1a27"
+        # The address of a Thumb function is odd.
+        kind = {"thumb": 2, "arm": 4}.get(self.abi.name, 1)
+        hot, rare = (hot - 1, rare - 1) if self.abi.name == "thumb" else (hot, rare)
         choices = [
-            f"0,{rare:x},1",
-            f"0,{hot:x},1;X{len(false) // 2:x},{false}",
+            f"0,{rare:x},{kind}",
+            f"0,{hot:x},{kind};X{len(false) // 2:x},{false}",
             f"1,{rare:x},1",
             f"2,{cell:x},8",
-            f"2,{table:x},800",
+            f"2,{table:x},{800 if self.abi.word_size == 8 else 4}",
         ]
         # The condition and the page watchpoint alone let the program run at speed.
         self.points = self.rng.sample(choices, self.rng.choice([1, 1, 2, 3, 5]))
@@ -124,7 +127,7 @@ def test_no_way_of_leaving_harms_the_program(target, build, ferrule, rsp):
         stub = ferrule(*options, "--attach", ":0", victim.pid)
 
         def connect(stub=stub):
-            return Client(rsp(stub), rng, addresses, target.arch)
+            return Client(rsp(stub), rng, addresses, target.abi)
 
         client = connect()
         client.choose_points()

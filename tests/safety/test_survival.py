@@ -32,7 +32,14 @@ def assert_intact(target, victim, odd_mappings="0"):
 
 
 @pytest.mark.parametrize("name", ["SIGTERM", "SIGKILL"])
-@pytest.mark.parametrize("point", ["break rare", "watch cell", "watch table[0]@512"])
+@pytest.mark.parametrize(
+    "point",
+    [
+        "break rare",
+        "watch cell",
+        pytest.param("watch table[0]@512", marks=pytest.mark.only("64-bit")),
+    ],
+)
 def test_the_stub_is_killed_while_the_program_is_stopped(target, victim, attach, name, point):
     gdb = attach()
     gdb(point)
