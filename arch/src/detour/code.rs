@@ -24,11 +24,28 @@ pub struct State {
     pub saved: Vec<Number>,
     /// Whether the word after those holds the flags.
     pub flags_saved: bool,
+    /// A register whose value is this far below the stack pointer.
+    pub stashed: Option<(Number, u64)>,
+    /// The thread has just tried to take one from a counter. If it did, no condition held.
+    pub counting: bool,
 }
 
 impl State {
     pub fn at_site(position: Position) -> Self {
-        Self { position, resume: Resume::Site, lowered: 0, saved: Vec::new(), flags_saved: false }
+        Self {
+            position,
+            resume: Resume::Site,
+            lowered: 0,
+            saved: Vec::new(),
+            flags_saved: false,
+            stashed: None,
+            counting: false,
+        }
+    }
+
+    /// Before a moved instruction, which is the program's at `address`.
+    pub fn before(address: u64) -> Self {
+        Self { resume: Resume::At(address), ..Self::at_site(Position::BeforeInstruction) }
     }
 
     pub fn after(resume: Resume) -> Self {
@@ -66,6 +83,16 @@ impl Frame {
 
     pub fn flags_offset(&self) -> u64 {
         8 * self.saved.len() as u64
+    }
+
+    /// Of the word that holds the last page found to be readable.
+    pub fn page_offset(&self) -> u64 {
+        self.flags_offset() + 8
+    }
+
+    /// Of the word that holds how many more turns loops may take.
+    pub fn fuel_offset(&self) -> u64 {
+        self.flags_offset() + 16
     }
 }
 

@@ -6,6 +6,7 @@
 //!            restore everything
 //! displaced: the site's instruction, relocated; jump back
 //! held:      restore everything; trap
+//! table:     the ranges of memory that the conditions may read
 //! ```
 //!
 //! Each instruction is emitted under a [`State`] that says how to get from there to a state of the
@@ -14,6 +15,7 @@
 mod code;
 mod compile;
 mod cpu;
+mod route;
 
 use std::marker::PhantomData;
 use std::ops::RangeInclusive;
@@ -22,7 +24,8 @@ use ferrule_protocol::agent::Program;
 
 pub use code::{Code, Frame, Kept, Number, Resume, State};
 pub use compile::{Needs, size_bound};
-pub use cpu::{Branch, Cpu, Evaluator, Moved, SLOTS, Slot, When};
+pub use cpu::{Branch, Cpu, Evaluator, FUEL, Moved, PAGE, SLOTS, Slot, When};
+pub use route::{Neighbourhood, Route};
 
 /// What to build.
 ///
@@ -38,6 +41,33 @@ pub struct Request<'a> {
     pub at: u64,
     /// It traps if any holds. With none, it is only the relocated instruction and the jump back.
     pub conditions: &'a [Program],
+}
+
+/// What a detour can have beyond conditions and one instruction.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Extras<'a> {
+    /// If there are any, one of these must hold too, for the detour to trap. They may loop.
+    pub filters: &'a [Program],
+    /// What tells each thread that the filters name. One that is not here no longer exists.
+    pub thread_pointers: &'a [(u32, u64)],
+    /// The address of each of the filters' counters. One that is not here is left to the stub.
+    pub counters: &'a [(u32, u64)],
+    /// The size of the table at [`Detour::table`]. A read outside its ranges and the stack's top
+    /// traps, and so never faults. With 0, reads are not checked.
+    pub readable_ranges: usize,
+    pub stack: Stack,
+    /// How many instructions after the site's are moved with it.
+    pub following: usize,
+}
+
+/// What the code at a site runs on.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Stack {
+    /// One that grows, or ends in a guard page.
+    #[default]
+    Thread,
+    /// One whose end only the goroutine's descriptor tells.
+    Goroutine,
 }
 
 /// Why a breakpoint must stay a trap.
@@ -65,6 +95,8 @@ pub enum Refusal {
     Register,
     #[error("the condition is too complex")]
     TooComplex,
+    #[error("the condition does floating-point arithmetic")]
+    Arithmetic,
 }
 
 /// How far a thread in a detour had come.
@@ -74,7 +106,7 @@ pub enum Position {
     InCondition,
     /// It was at the detour's trap, and is back at the site.
     ConditionHeld,
-    /// No condition held. It is at the site, and the instruction has not run.
+    /// No condition held. It is at a moved instruction, which has not run.
     BeforeInstruction,
     /// The instruction has run, and the thread is where that took it.
     After,
@@ -94,38 +126,78 @@ pub struct Jump {
 pub struct Detour<C> {
     code: Code,
     displaced: u64,
+    table: Option<u64>,
     moved: Moved,
     cpu: PhantomData<C>,
 }
 
 impl<C: Cpu> Detour<C> {
     pub fn build(request: &Request) -> Result<Self, Refusal> {
+        Self::build_with(request, &Extras::default())
+    }
+
+    pub fn build_with(request: &Request, extras: &Extras) -> Result<Self, Refusal> {
         let &Request { site, at, conditions, .. } = request;
-        if !C::reach(site, request.code)?.contains(&at) || !at.is_multiple_of(C::ALIGNMENT) {
+        let count = 1 + extras.following;
+        if !C::reach(site, request.code, count)?.contains(&at) || !at.is_multiple_of(C::ALIGNMENT) {
             return Err(Refusal::OutOfReach);
         }
         let mut code = Code { at, site, bytes: Vec::new(), states: Vec::new() };
-        let mut held = None;
-        if !conditions.is_empty() {
-            let frame = C::frame(Needs::of(conditions)?);
+        let mut tests = None;
+        if !conditions.is_empty() || !extras.filters.is_empty() {
+            let frame = C::frame(Needs::of(conditions, extras)?, extras.stack);
             code.mark(State::at_site(Position::InCondition));
+            let cramped =
+                (extras.stack == Stack::Goroutine).then(|| C::check_goroutine_stack(&mut code));
             C::enter(&mut code, &frame);
-            let branches = compile::conditions::<C>(&mut code, &frame, conditions)?;
-            C::leave(&mut code, &frame);
-            held = Some((frame, branches));
+            let exits = compile::tests::<C>(&mut code, &frame, conditions, extras)?;
+            Self::leave(&mut code, &frame, Position::InCondition, Vec::new());
+            tests = Some((frame, exits, cramped));
         }
-        let displaced = code.here();
+        let displaced = code.bytes.len();
         code.mark(State::at_site(Position::BeforeInstruction));
-        let moved = C::relocate(&mut code, request.code)?;
-        if let Some((frame, branches)) = held {
-            branches.into_iter().for_each(|branch| C::bind(&mut code, branch));
-            C::leave(&mut code, &frame);
+        let moved = C::relocate(&mut code, request.code, count)?;
+        let mut table = None;
+        if let Some((frame, exits, cramped)) = tests {
+            if !exits.counted.is_empty() {
+                Self::leave(&mut code, &frame, Position::BeforeInstruction, exits.counted);
+                code.mark(State::at_site(Position::BeforeInstruction));
+                let back = C::branch(&mut code, When::Always);
+                C::aim(&mut code, back, displaced);
+            }
+            Self::leave(&mut code, &frame, Position::InCondition, exits.held);
+            cramped.into_iter().for_each(|branch| C::bind(&mut code, branch));
             code.mark(State::at_site(Position::ConditionHeld));
             code.emit(C::TRAP);
             // A program counter that has moved past the trap must not seem to be in a neighbour.
             code.data(C::TRAP);
+            if !exits.table.is_empty() {
+                code.data(&vec![0; (code.here().wrapping_neg() % 8) as usize]);
+                table = Some(code.here());
+                exits.table.into_iter().for_each(|reference| C::bind(&mut code, reference));
+                code.data(&vec![0; 16 * (extras.readable_ranges + 1)]);
+            }
         }
-        Ok(Self { code, displaced, moved, cpu: PhantomData })
+        Ok(Self { code, displaced: at + displaced as u64, table, moved, cpu: PhantomData })
+    }
+
+    /// Gives up the frame, for the code before and for `branches`.
+    fn leave(code: &mut Code, frame: &Frame, position: Position, branches: Vec<Branch>) {
+        branches.into_iter().for_each(|branch| C::bind(code, branch));
+        code.mark(State { position, ..frame.state(Kept::RegistersAndFlags) });
+        C::leave(code, frame);
+    }
+
+    /// The address of the table of readable ranges, if anything is read. An entry is two words, a
+    /// start and a length in whole pages, and a length of zero ends the table. One can be added while
+    /// threads run by writing the start first: a length that is half written is only too short.
+    pub fn table(&self) -> Option<u64> {
+        self.table
+    }
+
+    /// How many of the program's bytes it runs in their stead.
+    pub fn moved_length(&self) -> usize {
+        self.moved.length
     }
 
     pub fn bytes(&self) -> &[u8] {
@@ -157,6 +229,9 @@ impl<C: Cpu> Detour<C> {
 
         let mut original = registers.clone();
         let sp = C::get(registers, C::SP);
+        if let Some((number, below)) = state.stashed {
+            C::set(&mut original, number, read(sp.wrapping_sub(below))?);
+        }
         let mut word = |index: usize| read(sp.wrapping_add(8 * index as u64));
         for (index, &number) in state.saved.iter().enumerate() {
             C::set(&mut original, number, word(index)?);
@@ -171,8 +246,9 @@ impl<C: Cpu> Detour<C> {
             Resume::Register(number) => C::get(registers, number),
         };
         C::set(&mut original, C::PC, pc);
+        let counted = state.counting && C::has_counted(registers, state.saved.len());
         *registers = original;
-        Some(state.position)
+        Some(if counted { Position::BeforeInstruction } else { state.position })
     }
 }
 

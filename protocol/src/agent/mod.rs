@@ -1,6 +1,9 @@
 //! Agent expressions: the bytecode in which gdb sends conditions, `dprintf` commands and
 //! tracepoint actions. A [`Program`] is verified once, and then runs against a [`Host`].
+//!
+//! The opcodes from 0xf0 up are Ferrule's own, for the filters that its gdb script makes.
 
+mod float;
 mod op;
 mod printf;
 mod run;
@@ -10,6 +13,7 @@ mod verify;
 
 use std::sync::Arc;
 
+pub use float::Float;
 pub use op::{Binary, Op, Unary};
 pub use printf::Format;
 pub use run::{Host, RunError};

@@ -1,6 +1,6 @@
 //! The operations, their encoding and their arithmetic.
 
-use super::{Format, VerifyError};
+use super::{Float, Format, VerifyError};
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub enum Op {
@@ -33,6 +33,15 @@ pub enum Op {
     TraceString,
     /// Pops a function and a channel, which are ignored, and then the format's arguments.
     Printf(Format),
+    /// Pushes the address that thread-local variables are found from.
+    ThreadPointer,
+    /// Pushes whether the thread has this id.
+    IsThread(u32),
+    /// Pushes the low 64 bits of this vector register, counting from the first.
+    Vector(u8),
+    /// Ends the program: as false if one can be taken from this counter, and otherwise as true.
+    Skip(u32),
+    Float(Float),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -160,6 +169,11 @@ impl Op {
                 let text = code.split_off(..length).ok_or(VerifyError::Truncated)?;
                 Self::Printf(Format::parse(text, arguments)?)
             }
+            0xf0 => Self::ThreadPointer,
+            0xf1 => Self::IsThread(operand(4)? as u32),
+            0xf2 => Self::Vector(operand(1)? as u8),
+            0xf3 => Self::Skip(operand(4)? as u32),
+            0xf4 => Self::Float(Float::numbered(operand(1)?).ok_or(VerifyError::FloatingPoint)?),
             _ => return Err(VerifyError::UnknownOpcode(opcode)),
         })
     }
@@ -167,7 +181,9 @@ impl Op {
     /// How many values it needs on the stack, and how many it leaves in their place.
     pub fn stack_effect(&self) -> (usize, usize) {
         match self {
-            Self::Goto(_) | Self::End | Self::TraceVariable(_) => (0, 0),
+            Self::Goto(_) | Self::End | Self::TraceVariable(_) | Self::Skip(_) => (0, 0),
+            Self::ThreadPointer | Self::IsThread(_) | Self::Vector(_) => (0, 1),
+            Self::Float(float) => (float.operands(), 1),
             Self::Constant(_) | Self::Register(_) | Self::GetVariable(_) => (0, 1),
             Self::Pop | Self::IfGoto(_) => (1, 0),
             Self::Load(_) | Self::Unary(_) | Self::SetVariable(_) | Self::TraceQuick(_) => (1, 1),

@@ -16,6 +16,21 @@ pub trait Host {
     fn collect_variable(&mut self, id: u16);
     /// The whole output of one `printf`.
     fn print(&mut self, text: &[u8]);
+
+    // Only filters ask for the rest.
+    fn thread_id(&mut self) -> Option<u32> {
+        None
+    }
+    fn thread_pointer(&mut self) -> Option<u64> {
+        None
+    }
+    fn vector(&mut self, _index: u8) -> Option<u64> {
+        None
+    }
+    /// Takes one from a counter, unless it has run out.
+    fn skip(&mut self, _counter: u32) -> bool {
+        false
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
@@ -32,6 +47,8 @@ pub enum RunError {
     Variable(u16),
     #[error("the expression runs too long")]
     TooManySteps,
+    #[error("a value is not available")]
+    Unavailable,
 }
 
 /// What is left of [`MAX_STEPS`].
@@ -90,6 +107,16 @@ pub(super) fn run(steps: &[Step], host: &mut dyn Host) -> Result<Option<u64>, Ru
                 let (text, end) = read_string(host, values[0], values[1]);
                 budget.spend(text.len())?;
                 collect(host, values[0], text.len() as u64 + u64::from(end == End::Zero))?;
+            }
+            Op::ThreadPointer => values[0] = host.thread_pointer().ok_or(RunError::Unavailable)?,
+            Op::IsThread(id) => {
+                values[0] = (host.thread_id().ok_or(RunError::Unavailable)? == id).into();
+            }
+            Op::Vector(index) => values[0] = host.vector(index).ok_or(RunError::Unavailable)?,
+            Op::Skip(counter) => return Ok(Some((!host.skip(counter)).into())),
+            Op::Float(float) => {
+                let second = values[float.operands() - 1];
+                values[0] = float.apply(values[0], second).ok_or(RunError::Unavailable)?;
             }
             Op::Printf(ref format) => {
                 let arguments = values[..format.arguments()].iter().rev().copied();

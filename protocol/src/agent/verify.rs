@@ -62,7 +62,7 @@ fn find_depths(steps: &mut [Step]) -> Result<(), VerifyError> {
         if let Op::Goto(target) | Op::IfGoto(target) = step.op {
             paths.push((target, after));
         }
-        if !matches!(step.op, Op::Goto(_) | Op::End) {
+        if !matches!(step.op, Op::Goto(_) | Op::End | Op::Skip(_)) {
             paths.push((index + 1, after));
         }
     }

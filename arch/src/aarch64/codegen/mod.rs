@@ -11,10 +11,20 @@ use std::ops::RangeInclusive;
 use super::registers::{General, PC, PSTATE, SP};
 use super::{breakpoint, untag};
 use crate::detour::{self, Code, Cpu, Moved, Number};
-pub use crate::detour::{Jump, Position, Refusal, Request, size_bound};
+pub use crate::detour::{
+    Extras, Jump, Neighbourhood, Position, Refusal, Request, Route, Stack, size_bound,
+};
 use relocate::Original;
 
 pub type Detour = detour::Detour<Aarch64>;
+
+/// The number of the register in which Go keeps the running goroutine.
+pub const GOROUTINE_REGISTER: usize = 28;
+
+/// Whether a program can read its thread pointer with an instruction.
+pub fn can_read_thread_pointer(_hwcap2: u64) -> bool {
+    true
+}
 
 const B: u32 = 0x1400_0000;
 
@@ -33,6 +43,14 @@ pub fn jump(site: u64, code: &[u8], at: u64) -> Option<Jump> {
     let fits = reach(site, code, true).ok()?.iter().any(|window| window.contains(&at));
     let bytes = branch(site, at).to_le_bytes().to_vec();
     (fits && at.is_multiple_of(breakpoint::ALIGNMENT)).then_some(Jump { span: bytes.len(), bytes })
+}
+
+/// The ways from a site to a detour. One branch always fits.
+pub fn routes(around: &Neighbourhood) -> Result<Vec<Route>, Refusal> {
+    let site = around.site;
+    let link = |bytes: &mut [u8], from, to| bytes.copy_from_slice(&branch(from, to).to_le_bytes());
+    let route = |window| Route::new(site, vec![0; 4], site, window, link);
+    Ok(reach(site, around.code, true)?.into_iter().map(route).collect())
 }
 
 fn branch(from: u64, to: u64) -> u32 {
@@ -68,11 +86,16 @@ impl Cpu for Aarch64 {
         registers.0.set(PSTATE, registers.0.get(PSTATE) & !NZCV | saved & NZCV);
     }
 
-    fn reach(site: u64, original: &[u8]) -> Result<RangeInclusive<u64>, Refusal> {
-        Ok(Original::decode(site, original)?.reach())
+    fn has_counted(registers: &General, frame_registers: usize) -> bool {
+        registers.0.get(frame_registers - 1) == 0
     }
 
-    fn relocate(code: &mut Code, original: &[u8]) -> Result<Moved, Refusal> {
+    fn reach(site: u64, original: &[u8], count: usize) -> Result<RangeInclusive<u64>, Refusal> {
+        let reach = Original::decode(site, original)?.reach();
+        if count == 1 { Ok(reach) } else { Err(Refusal::Immovable) }
+    }
+
+    fn relocate(code: &mut Code, original: &[u8], _: usize) -> Result<Moved, Refusal> {
         Ok(Original::decode(code.site, original)?.relocate(code))
     }
 }

@@ -2,18 +2,32 @@
 
 mod evaluate;
 mod relocate;
+mod routes;
 
 use std::ops::RangeInclusive;
 
 use super::breakpoint;
 use super::registers::{General, NUMBERED, Word};
 use crate::detour::{self, Code, Cpu, Moved, Number};
-pub use crate::detour::{Jump, Position, Refusal, Request, size_bound};
+pub use crate::detour::{
+    Extras, Jump, Neighbourhood, Position, Refusal, Request, Route, Stack, size_bound,
+};
 use relocate::Original;
+pub use routes::routes;
 
 pub type Detour = detour::Detour<X86_64>;
 
+/// The number of the register in which Go keeps the running goroutine.
+pub const GOROUTINE_REGISTER: usize = 14;
+
+/// Whether a program can read its thread pointer with an instruction. Linux allows that from 5.9.
+pub fn can_read_thread_pointer(hwcap2: u64) -> bool {
+    const HWCAP2_FSGSBASE: u64 = 2;
+    hwcap2 & HWCAP2_FSGSBASE != 0
+}
+
 const JUMP: u8 = 0xe9;
+const SHORT_JUMP: u8 = 0xeb;
 const JUMP_LENGTH: usize = 5;
 /// The `cs` prefix, which means nothing in 64-bit code.
 const PADDING: u8 = 0x2e;
@@ -98,11 +112,21 @@ impl Cpu for X86_64 {
         registers.set(Word::Eflags, others | saved >> 8 & LOW_FLAGS | (saved & 1) << OVERFLOW_BIT);
     }
 
-    fn reach(site: u64, original: &[u8]) -> Result<RangeInclusive<u64>, Refusal> {
-        Ok(Original::decode(site, original)?.reach())
+    fn has_counted(registers: &General, _: usize) -> bool {
+        const ZERO_FLAG: u64 = 0x40;
+        registers.get(Word::Eflags) & ZERO_FLAG != 0
     }
 
-    fn relocate(code: &mut Code, original: &[u8]) -> Result<Moved, Refusal> {
-        Ok(Original::decode(code.site, original)?.relocate(code))
+    fn reach(site: u64, original: &[u8], count: usize) -> Result<RangeInclusive<u64>, Refusal> {
+        let run = Original::decode_run(site, original, count)?;
+        Ok(run.iter().map(Original::reach).fold(0..=u64::MAX, detour::intersect))
+    }
+
+    fn relocate(code: &mut Code, original: &[u8], count: usize) -> Result<Moved, Refusal> {
+        let run = Original::decode_run(code.site, original, count)?;
+        let (last, others) = run.split_last().ok_or(Refusal::Undecodable)?;
+        others.iter().for_each(|other| other.relocate_and_fall_through(code));
+        let moved = last.relocate(code);
+        Ok(Moved { length: run.iter().map(Original::length).sum(), ..moved })
     }
 }

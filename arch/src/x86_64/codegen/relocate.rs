@@ -2,11 +2,11 @@
 
 use std::ops::RangeInclusive;
 
-use super::{JUMP, JUMP_LENGTH};
+use super::{JUMP, JUMP_LENGTH, SHORT_JUMP};
 use crate::detour::{self, Code, Moved, Resume, State};
 use crate::x86_64::encoding::Encoding;
 use crate::x86_64::instructions::disassemble;
-use crate::{Flow, Position, Refusal};
+use crate::{Flow, Refusal};
 
 /// From the usual `mmap_min_addr` to the end of the address space that `mmap` hands out unasked.
 const USER_SPACE: RangeInclusive<u64> = 0x1_0000..=0x7fff_fff0_0000;
@@ -37,6 +37,24 @@ impl<'a> Original<'a> {
         let operand =
             listing.text.contains("(%rip").then(|| encoding.relative_operand(end)).flatten();
         Ok(Self { encoding, end, flow, operand })
+    }
+
+    /// `count` instructions, of which each can lead to the next.
+    pub fn decode_run(site: u64, code: &'a [u8], count: usize) -> Result<Vec<Self>, Refusal> {
+        let mut run: Vec<Self> = Vec::new();
+        while run.len() < count {
+            let address = match run.last() {
+                None => site,
+                Some(last) if matches!(last.flow, Flow::Next | Flow::Branch { .. }) => last.end,
+                Some(_) => return Err(Refusal::Immovable),
+            };
+            run.push(Self::decode(address, &code[(address - site) as usize..])?);
+        }
+        Ok(run)
+    }
+
+    pub fn length(&self) -> usize {
+        self.encoding.bytes.len()
     }
 
     /// How many bytes a jump may overwrite.
@@ -72,6 +90,21 @@ impl<'a> Original<'a> {
         Moved { length: self.encoding.bytes.len(), is_call: self.flow == Flow::Call }
     }
 
+    /// For an instruction that the next one follows into the detour.
+    pub fn relocate_and_fall_through(&self, code: &mut Code) {
+        if let Flow::Branch { target } = self.flow {
+            self.short_branch(code, 2);
+            code.mark(State::before(self.end));
+            code.emit(&[SHORT_JUMP, 0]);
+            let taken = code.bytes.len();
+            go_on(code, target);
+            code.bytes[taken - 1] = (code.bytes.len() - taken) as u8;
+        } else {
+            self.copy(code, self.encoding.bytes.to_vec());
+        }
+        code.mark(State::before(self.end));
+    }
+
     /// Emits `bytes`, which are laid out as the original is, with the operand's address kept.
     fn copy(&self, code: &mut Code, mut bytes: Vec<u8>) {
         if let Some((offset, address)) = self.operand {
@@ -81,14 +114,19 @@ impl<'a> Original<'a> {
         code.emit(&bytes);
     }
 
-    /// The short form of the branch, which all have, chooses between two jumps.
-    fn branch(&self, code: &mut Code, target: u64) {
+    /// The short form of the branch, which all have.
+    fn short_branch(&self, code: &mut Code, distance: u8) {
         let opcode = match *self.encoding.body {
             [0x0f, near, ..] => near - 0x10,
             _ => self.encoding.body[0],
         };
         code.emit(self.encoding.prefixes);
-        code.emit(&[opcode, 0]);
+        code.emit(&[opcode, distance]);
+    }
+
+    /// Chooses between two jumps.
+    fn branch(&self, code: &mut Code, target: u64) {
+        self.short_branch(code, 0);
         let not_taken = code.bytes.len();
         go_on(code, self.end);
         code.bytes[not_taken - 1] = (code.bytes.len() - not_taken) as u8;
@@ -107,7 +145,7 @@ impl<'a> Original<'a> {
     /// The operand is read first and with the stack pointer unchanged, as the call would read it.
     /// The target then waits below the return address, where the callee's red zone begins.
     fn indirect_call(&self, code: &mut Code) {
-        let before = |lowered| State { lowered, ..State::at_site(Position::BeforeInstruction) };
+        let before = |lowered| State { lowered, ..State::before(self.end - self.length() as u64) };
         let mut push = self.encoding.bytes.to_vec();
         let prefixes = self.encoding.prefixes.len();
         push[prefixes + 1] |= 6 << 3;
