@@ -1,6 +1,7 @@
 //! The Ferrule debug stub. The library target exists for the binary and the fuzzers alone.
 
 mod cli;
+mod gdb_script;
 mod host;
 mod inferior;
 mod logging;

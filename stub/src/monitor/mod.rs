@@ -27,8 +27,7 @@ use language::registry::Registry;
 use language::text::{decode, encode};
 pub use target::{Breakpoint, Handling, Knob, Target, Thread};
 
-/// Python for gdb to source, which gives it TAB completion and `$ferrule_sym`.
-pub const GDB_SCRIPT: &str = include_str!("gdb_script.py");
+pub use crate::gdb_script::GDB_SCRIPT;
 
 /// What the monitor remembers. It outlives connections.
 pub struct Monitor {
