@@ -195,6 +195,17 @@ impl<C: Cpu> Detour<C> {
         self.table
     }
 
+    /// Where it runs the program's instruction at `address`, if that is one of those that follow the site's.
+    pub fn copy_of(&self, address: u64) -> Option<u64> {
+        let is_there = |state: &State| {
+            state.position == Position::BeforeInstruction
+                && matches!(state.resume, Resume::At(at) if at == address)
+        };
+        let (offset, _) =
+            self.code.states.iter().find(|(_, state)| state.as_ref().is_some_and(is_there))?;
+        (address != self.code.site).then_some(self.code.at + *offset as u64)
+    }
+
     /// How many of the program's bytes it runs in their stead.
     pub fn moved_length(&self) -> usize {
         self.moved.length

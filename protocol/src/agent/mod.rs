@@ -50,6 +50,16 @@ impl Program {
         Ok(Self { steps: verify::steps(code)?.into(), code: code.into() })
     }
 
+    /// One that holds in the thread with this id.
+    pub fn is_thread(id: u32) -> Self {
+        let steps = [(Op::IsThread(id), 0), (Op::End, 1)]
+            .map(|(op, depth)| Step { op, depth: Some(depth) });
+        Self {
+            steps: steps.into(),
+            code: [&[0xf1][..], &id.to_be_bytes(), &[0x27]].concat().into(),
+        }
+    }
+
     pub fn code(&self) -> &[u8] {
         &self.code
     }

@@ -2,6 +2,7 @@
 
 mod control;
 mod data;
+mod filter;
 mod lldb;
 mod query;
 mod threads;
@@ -9,6 +10,7 @@ pub mod trace;
 
 pub use control::{Action, Control, Motion};
 pub use data::{Backend, BreakpointTail, Data};
+pub use filter::{Filter, Filtering};
 pub use lldb::Lldb;
 pub use query::Query;
 pub use threads::Threads;
@@ -23,6 +25,7 @@ pub enum Request<'a> {
     Backend(Backend),
     Query(Query<'a>),
     Trace(trace::Trace),
+    Filtering(Filtering),
     Unknown,
 }
 
@@ -46,6 +49,8 @@ impl<'a> Request<'a> {
             Self::Query(query)
         } else if let Some(trace) = trace::Trace::parse(name, fields)? {
             Self::Trace(trace)
+        } else if let Some(filtering) = Filtering::parse(name, fields)? {
+            Self::Filtering(filtering)
         } else {
             return Ok(Self::Unknown);
         };

@@ -36,7 +36,7 @@ class Connection:
     def __init__(self, connection: gdb.RemoteTargetConnection) -> None:
         self.connection = connection
         self.details = connection.details
-        self.is_supported = remote.is_ferrule() and self.ask("Qferrule.Filters:0") == b"OK"
+        self.is_supported = remote.is_ferrule() and self.ask("Qferrule.Filters:0,0") == b"OK"
         self.sent = ""
 
     def ask(self, packet: str) -> bytes:
@@ -184,19 +184,19 @@ class Filters:
             if new.breakpoints and may_ask_gdb:
                 self.location_counts = plan.location_counts()
             entries = "".join(f";{entry}" for entry in new.entries(self.location_counts))
-        request = f"Qferrule.Filters:{gdb.selected_inferior().pid:x}{entries}"
+        pid = gdb.selected_inferior().pid
         if self.active:
-            is_same = connection is self.active and request == self.active.sent
+            is_same = connection is self.active and f"{pid}{entries}" == self.active.sent
             if is_same and not is_resuming and self.skips.are_current(new.skipping):
                 return
             self.skips.settle(self.active.ask)
             if connection is not self.active or not entries:
-                self.active.ask("Qferrule.Filters:0")
+                self.active.ask("Qferrule.Filters:0,0")
                 self.active = None
         self.skipping, self.awaits_thread = new.skipping, new.awaits_thread
         if connection and entries:
-            self.active, connection.sent = connection, request
-            if connection.ask(request) == b"OK":
+            self.active, connection.sent = connection, f"{pid}{entries}"
+            if connection.ask(f"Qferrule.Filters:{pid:x},{is_resuming:d}{entries}") == b"OK":
                 for point in new.skipping:
                     self.skips.allow(connection.ask, point)
 

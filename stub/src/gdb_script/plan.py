@@ -103,7 +103,14 @@ class Plan:
             for test in filter(None, tests):
                 code += test + op("log_not") + if_goto(missed)
             code += [*(op("skip", point.number) if is_counted else PASS), missed]
-        entry = f"B{address:x},{translator.is_on_trial:d},{assemble(code + DROP).hex()}"
+        trial = ""
+        if translator.is_on_trial:
+            # gdb looks at a condition only in its breakpoint's thread, so they must all have the same.
+            threads = {thread_id(point) for point in points}
+            if len(threads) > 1:
+                return
+            trial = f"{threads.pop():x}"
+        entry = f"B{address:x},{trial},{assemble(code + DROP).hex()}"
         self.breakpoints[address] = entry, len(points)
         self.skipping += points if is_counted else []
         self.awaits_thread |= translator.awaits_thread
@@ -123,7 +130,7 @@ class Plan:
                 if (test := translator.condition(watch.condition.text)) != PASS:
                     code = assemble(watch.guard() + test + op("end")).hex()
                     place = f"{watch.span.start:x},{len(watch.span):x}"
-                    self.watchpoints.append(f"W{place},{translator.is_on_trial:d},{code}")
+                    self.watchpoints.append(f"W{place},{'0' * translator.is_on_trial},{code}")
 
 
 def is_apart(other: Watch, span: range) -> bool:
@@ -139,8 +146,11 @@ def is_sent_by_gdb(site: scopes.Site, point: gdb.Breakpoint) -> bool:
         return False
 
 
+def thread_id(point: gdb.Breakpoint) -> int:
+    """That of the thread which the breakpoint is for, or 0."""
+    threads = gdb.selected_inferior().threads() if point.thread else []
+    return next((each.ptid[1] for each in threads if each.global_num == point.thread), 0)
+
+
 def thread_test(point: gdb.Breakpoint) -> Code:
-    for thread in gdb.selected_inferior().threads() if point.thread else []:
-        if thread.global_num == point.thread:
-            return op("is_thread", thread.ptid[1])
-    return []
+    return op("is_thread", wanted) if (wanted := thread_id(point)) else []

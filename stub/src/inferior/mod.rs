@@ -14,9 +14,10 @@ mod points;
 mod space;
 mod tracee;
 
-pub(crate) use control::{Engine, Handling};
+pub(crate) use control::{Engine, FilterSet, Handling};
 pub(crate) use error::{Error, Result};
 pub(crate) use event::{Event, Exit, Order, Report, ThreadOptions};
+pub(crate) use fast::{Allowance, Filter, Trial};
 pub(crate) use ids::{Pid, Signal, SignalSet, Tid};
 pub(crate) use life::{Arguments, Launch, LaunchError, parse_wrapper};
 pub(crate) use points::{SyscallFilter, Trigger, trace};

@@ -155,7 +155,11 @@ impl Session<'_> {
 
     /// A serial line never reports that gdb has left, which it does when its last program is gone.
     pub(super) fn end_if_done(&mut self) {
-        if self.wire.is_serial() && self.stub.is_done() && !self.stub.engine.has_report() {
+        if self.wire.is_serial()
+            && !self.client.filters.is_owed_counts()
+            && self.stub.is_done()
+            && !self.stub.engine.has_report()
+        {
             self.ending = Some(Ending::Closed);
         }
     }

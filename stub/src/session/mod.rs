@@ -4,6 +4,7 @@ mod backend;
 mod control;
 mod data;
 mod features;
+mod filters;
 mod frames;
 mod libraries;
 mod lldb;
@@ -91,6 +92,7 @@ struct Client {
     object: objects::Cache,
     removed: Removed,
     backend: backend::State,
+    filters: filters::State,
     /// The trace frame that stands in for the live program.
     frame: Option<usize>,
     /// The trace buffer, while the client is saving it.
@@ -213,6 +215,7 @@ impl<'a> Session<'a> {
             Request::Data(request) => self.data(request).map(Some),
             Request::Backend(request) => self.backend(request, body).map(Some),
             Request::Trace(request) => self.trace(request).map(Some),
+            Request::Filtering(request) => self.filtering(request),
             Request::Unknown => Ok(Some(Reply::unsupported())),
         }
     }

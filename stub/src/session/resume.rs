@@ -101,6 +101,10 @@ impl Session<'_> {
             Mode::AllStop(_) => None,
             Mode::NonStop { unacknowledged, .. } => unacknowledged.clone(),
         };
+        let steps = actions.iter().any(|action| action.motion == Motion::Step);
+        if let Some(report) = self.stub.engine.end_replay(steps) {
+            return Ok(Some(self.all_stop_reply(&report)));
+        }
         self.client.removed.clear();
         let mut decided = std::collections::BTreeSet::new();
         for action in actions {
@@ -165,6 +169,7 @@ impl Session<'_> {
             self.stub.engine.advance();
         }
         self.stub.print_command_output();
+        self.pass_on_advice();
         match &self.client.mode {
             Mode::AllStop(Wait::Stop) => self.report_all_stop(),
             Mode::NonStop { unacknowledged: None, .. } if !self.wire.has_output() => {
@@ -184,7 +189,7 @@ impl Session<'_> {
         }
         engine.halt_all();
         // The thread may have been killed while the others were being stopped.
-        let Some(report) = engine.take_report() else { return };
+        let Some(report) = engine.take_all_stop_report() else { return };
         engine.hold_all();
         let reply = self.all_stop_reply(&report);
         // Output that was written before a stop is shown before it, but Ctrl-C does not wait for that.

@@ -38,7 +38,7 @@ pub(crate) fn breakpoints_in(
         mechanism: match point.reason {
             Some(reason) => format!("{} ({reason})", point.mechanism),
             None => point.mechanism.into(),
-        },
+        } + &point.hits.map_or(String::new(), |hits| format!("; {hits}")),
     })
 }
 

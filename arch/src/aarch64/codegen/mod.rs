@@ -18,8 +18,18 @@ use relocate::Original;
 
 pub type Detour = detour::Detour<Aarch64>;
 
-/// The number of the register in which Go keeps the running goroutine.
-pub const GOROUTINE_REGISTER: usize = 28;
+/// The register in which Go keeps the running goroutine.
+const GOROUTINE_REGISTER: Number = 28;
+
+/// The address of the running goroutine's descriptor, if this is Go's code.
+pub fn goroutine(registers: &General) -> u64 {
+    Aarch64::get(registers, GOROUTINE_REGISTER)
+}
+
+/// Where a function that has just been called will return to.
+pub fn return_address(registers: &General, _: &mut dyn FnMut(u64) -> Option<u64>) -> Option<u64> {
+    Some(Aarch64::get(registers, 30))
+}
 
 /// Whether a program can read its thread pointer with an instruction.
 pub fn can_read_thread_pointer(_hwcap2: u64) -> bool {

@@ -17,8 +17,18 @@ pub use routes::routes;
 
 pub type Detour = detour::Detour<X86_64>;
 
-/// The number of the register in which Go keeps the running goroutine.
-pub const GOROUTINE_REGISTER: usize = 14;
+/// The address of the running goroutine's descriptor, if this is Go's code.
+pub fn goroutine(registers: &General) -> u64 {
+    X86_64::get(registers, 14)
+}
+
+/// Where a function that has just been called will return to. `read` fetches a word of the stack.
+pub fn return_address(
+    registers: &General,
+    read: &mut dyn FnMut(u64) -> Option<u64>,
+) -> Option<u64> {
+    read(registers.sp())
+}
 
 /// Whether a program can read its thread pointer with an instruction. Linux allows that from 5.9.
 pub fn can_read_thread_pointer(hwcap2: u64) -> bool {

@@ -44,7 +44,7 @@ impl Engine {
             Some(Finding::Wrote(hits)) => {
                 // One stop tells the client both that its step is done and that the watchpoint fired.
                 self.agenda.take_event_if(tid, |event| *event == Event::Stepped);
-                self.agenda.raise(tid, Event::Watchpoint(hits))?;
+                self.raise_watchpoints(tid, hits)?;
             }
         }
         Ok(true)

@@ -47,6 +47,7 @@ impl Engine {
     pub(crate) fn forget_client(&mut self) {
         self.interest.forget_client();
         self.agenda.interrupts = 0;
+        self.replay = Default::default();
         self.agenda.forget_departures(|report| !matches!(report.event, Event::Exited(_)));
         if !self.tracer.outlives_client {
             self.tracer.stop(trace::Status::Disconnected);
@@ -61,6 +62,7 @@ impl Engine {
 
     fn forget_client_in(&mut self, pid: Pid) -> Result<()> {
         self.edit_sites(pid, |site| _ = site.client.take_if(|trigger| !trigger.persistent))?;
+        self.set_filters(pid, Default::default())?;
         let (_, space, points) = self.split(pid)?;
         space.fast.pages.clear();
         points.syscalls = SyscallFilter::None;

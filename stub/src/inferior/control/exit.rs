@@ -47,6 +47,9 @@ impl Engine {
     /// The thread is on its way out. A leader's final status waits for all the others, so this is
     /// the only sign that it has gone.
     pub(super) fn thread_exiting(&mut self, tid: Tid) -> Result<()> {
+        if let Ok(space) = self.tracees.pid_of(tid).and_then(|pid| self.space(pid)) {
+            space.fast.conditions.count_skips(&space.memory);
+        }
         let thread = self.tracees.thread_mut(tid)?;
         thread.note_stop(Stop::InSyscall);
         let (pid, call) = (thread.pid(), thread.general().map(|general| general.syscall()));

@@ -79,13 +79,15 @@ impl Engine {
 
     pub(crate) fn read_register(&mut self, tid: Tid, number: usize) -> Result<Vec<u8>> {
         let layout = self.layout(tid)?;
-        self.tracees.thread_mut(tid)?.registers()?.read(&layout, number)
+        let value = self.tracees.thread_mut(tid)?.registers()?.read(&layout, number)?;
+        Ok(self.replay.show_registers(tid, &layout, number, value))
     }
 
     /// The first `count` registers, one after another.
     pub(crate) fn read_registers(&mut self, tid: Tid, count: usize) -> Result<Vec<u8>> {
         let layout = self.layout(tid)?;
-        self.tracees.thread_mut(tid)?.registers()?.read_first(&layout, count)
+        let values = self.tracees.thread_mut(tid)?.registers()?.read_first(&layout, count)?;
+        Ok(self.replay.show_registers(tid, &layout, 0, values))
     }
 
     /// Writes consecutive registers from `first` on. `values` must end where one of them does.
@@ -127,7 +129,9 @@ impl Engine {
 
     /// Reads the program's own bytes, and says how many. Reading none is an error.
     pub(crate) fn read_memory(&self, pid: Pid, address: u64, buffer: &mut [u8]) -> Result<usize> {
-        match self.space(pid)?.memory.read(address, buffer) {
+        let count = self.space(pid)?.memory.read(address, buffer);
+        self.replay.show_memory(pid, address, &mut buffer[..count]);
+        match count {
             0 if !buffer.is_empty() => Err(Error::Memory(address)),
             count => Ok(count),
         }

@@ -8,12 +8,14 @@ mod agenda;
 mod birth;
 mod client;
 mod exit;
+mod filters;
 mod inspect;
 mod interest;
 mod park;
 mod points;
 mod proceed;
 mod release;
+mod replay;
 mod report;
 mod rescue;
 mod step;
@@ -23,8 +25,10 @@ mod wait;
 use std::collections::HashMap;
 
 use agenda::Agenda;
+pub(crate) use filters::FilterSet;
 pub(crate) use interest::Handling;
 use interest::Interest;
+use replay::Replay;
 pub(crate) use rescue::rescue;
 
 use super::fast::{FastPath, FastPaths, Scene, Tuning};
@@ -79,6 +83,7 @@ pub(crate) struct Engine {
     spaces: HashMap<SpaceId, Space>,
     last_space: SpaceId,
     points: HashMap<Pid, ProcessPoints>,
+    replay: Replay,
     strangers: Strangers,
     guardianship: Guardianship,
 }

@@ -57,6 +57,9 @@ impl Engine {
             return self.agenda.raise(tid, Event::Stopped);
         }
         let intent = Intent { order: order.clone(), single_steps: self.single_steps(tid) };
+        if !self.filter_write(tid)? {
+            return Ok(());
+        }
         if self.agenda.interrupts > 0 && self.interrupt_taker() == Some(tid) {
             self.agenda.interrupts = 0;
             self.tracees.thread_mut(tid)?.set_info(None);

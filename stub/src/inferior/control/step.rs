@@ -113,7 +113,7 @@ impl Engine {
     }
 
     /// Executes the program's own instruction at `pc` while the other threads wait.
-    fn step_in_place(&mut self, tid: Tid, pc: u64) -> Result<()> {
+    pub(super) fn step_in_place(&mut self, tid: Tid, pc: u64) -> Result<()> {
         let pid = self.tracees.pid_of(tid)?;
         if self.space(pid)?.memory.is_patched(pc) {
             self.pause(pid);

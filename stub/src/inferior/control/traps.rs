@@ -1,6 +1,7 @@
 //! Stops that the stub's own doings cause: breakpoints, watchpoints and steps.
 
 use std::rc::Rc;
+use std::time::Instant;
 
 use ferrule_arch::WatchKind;
 use ferrule_arch::native::breakpoint::{is_step_code, is_trap_code};
@@ -31,7 +32,7 @@ impl Engine {
         let (breakpoints, watchpoints): (Vec<_>, Vec<_>) =
             fired.into_iter().partition(|(watch, _)| watch.kind == WatchKind::Execute);
         if !watchpoints.is_empty() {
-            self.agenda.raise(tid, Event::Watchpoint(watchpoints))?;
+            self.raise_watchpoints(tid, watchpoints)?;
         } else if !breakpoints.is_empty() {
             let pc = self.pc(tid)?;
             self.reached(tid, pc)?;
@@ -79,7 +80,8 @@ impl Engine {
         self.tracees.thread_mut(tid)?.set_visit(Some(Visit::at(address)));
         let pid = self.tracees.pid_of(tid)?;
         let triggers = [false, true].map(|kind| (kind, self.client_trigger(pid, address, kind)));
-        let (idle, event) = self.evaluate(tid, |subject, tracer, sites| {
+        let since = Instant::now();
+        let (idle, event, reads) = self.evaluate(tid, |subject, tracer, sites| {
             let site = sites.get(address);
             let mut idle = !site.is_some_and(|site| tracer.collect_at(subject, tid, address, site));
             let (mut evaluation, mut event) = (Evaluation::new(subject, tracer), None);
@@ -97,9 +99,11 @@ impl Engine {
                 }
                 idle = false;
             }
-            (idle, event)
+            (idle, event, std::mem::take(&mut subject.reads))
         })?;
-        event.map(|event| self.agenda.raise(tid, event)).transpose()?;
+        let passes = self.passes_filter(tid, address, event.is_some(), since, reads)?;
+        let idle = idle || (event.is_some() && !passes);
+        event.filter(|_| passes).map(|event| self.agenda.raise(tid, event)).transpose()?;
         self.show_paths(tid, Arrival::Site { address, idle }).map(drop)
     }
 
@@ -134,8 +138,13 @@ impl Engine {
         let space = self.spaces.get(&self.tracees.process(pid)?.space());
         let space = space.ok_or(Error::NoProcess(pid))?;
         let registers = self.tracees.thread_mut(tid)?.registers()?;
-        let mut subject =
-            Subject { registers, layout, memory: &space.memory, printed: &mut self.printed };
+        let mut subject = Subject {
+            registers,
+            layout,
+            memory: &space.memory,
+            printed: &mut self.printed,
+            reads: Vec::new(),
+        };
         Ok(act(&mut subject, &mut self.tracer, &space.sites))
     }
 
@@ -157,6 +166,7 @@ impl Engine {
         let mut triggers =
             [false, true].into_iter().filter_map(|kind| self.client_trigger(pid, address, kind));
         site.is_some_and(|site| !site.tracepoints.is_empty())
+            || self.space(pid).is_ok_and(|space| space.fast.conditions.filters.counts_at(address))
             || triggers.any(|trigger| !trigger.commands.is_empty())
     }
 }

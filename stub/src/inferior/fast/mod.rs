@@ -11,7 +11,7 @@ mod ranges;
 
 use std::ops::Range;
 
-use conditions::Conditions;
+pub(crate) use conditions::{Allowance, Conditions, DroppedWrite, Filter, Point, Trial};
 use ferrule_arch::Watch;
 use headway::Headway;
 use pages::PageWatch;

@@ -11,6 +11,8 @@ use crate::inferior::tracee::Registers;
 /// How much output of breakpoint commands may wait for the session.
 const MAX_PRINTED: usize = 1 << 20;
 
+pub(crate) const MAX_READS: usize = 1024;
+
 /// A stopped thread, as an expression sees it.
 pub(crate) struct Subject<'a> {
     pub(crate) registers: &'a mut Registers,
@@ -18,6 +20,18 @@ pub(crate) struct Subject<'a> {
     pub(crate) memory: &'a Memory,
     /// What breakpoint commands have printed.
     pub(crate) printed: &'a mut Vec<u8>,
+    /// What has been read, and where, up to [`MAX_READS`] times.
+    pub(crate) reads: Vec<(u64, Vec<u8>)>,
+}
+
+impl Subject<'_> {
+    pub(crate) fn read(&mut self, address: u64, buffer: &mut [u8]) -> bool {
+        let is_whole = self.memory.read(address, buffer) == buffer.len();
+        if is_whole && self.reads.len() < MAX_READS {
+            self.reads.push((address, buffer.to_vec()));
+        }
+        is_whole
+    }
 }
 
 pub(crate) struct Evaluation<'a, 'b> {
@@ -65,7 +79,7 @@ impl Host for Evaluation<'_, '_> {
     }
 
     fn read(&mut self, address: u64, buffer: &mut [u8]) -> bool {
-        self.subject.memory.read(address, buffer) == buffer.len()
+        self.subject.read(address, buffer)
     }
 
     fn variable(&mut self, id: u16) -> Option<i64> {

@@ -11,6 +11,8 @@ pub(crate) struct Mechanism {
     pub(crate) mechanism: &'static str,
     /// Why a faster mechanism is not in use.
     pub(crate) reason: Option<String>,
+    /// What has come of its hits.
+    pub(crate) hits: Option<String>,
 }
 
 impl Mechanism {
@@ -22,6 +24,6 @@ impl Mechanism {
             WatchKind::Access => "access watchpoint",
         };
         let length = (watch.kind != WatchKind::Execute).then_some(watch.length);
-        Self { kind, address: watch.address, length, mechanism, reason }
+        Self { kind, address: watch.address, length, mechanism, reason, hits: None }
     }
 }

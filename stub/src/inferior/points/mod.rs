@@ -9,11 +9,11 @@ mod sites;
 pub(crate) mod trace;
 
 pub(crate) use catchpoints::SyscallFilter;
-pub(crate) use evaluate::{Evaluation, Subject};
+pub(crate) use evaluate::{Evaluation, MAX_READS, Subject};
 pub(crate) use ground::{Ground, Survey};
 pub(crate) use hardware::{Hardware, breakpoint};
 pub(crate) use mechanism::Mechanism;
-pub(crate) use sites::{Site, Sites, Trigger};
+pub(crate) use sites::{Jump, Site, Sites, Trigger};
 
 /// The memory that an expression takes in the stub.
 fn footprint(program: &ferrule_protocol::agent::Program) -> usize {

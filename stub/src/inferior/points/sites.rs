@@ -1,14 +1,15 @@
 //! Breakpoints. A site is one patched address, shared by everything that wants to stop there.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::ops::RangeBounds;
+use std::ops::{Range, RangeBounds};
 use std::rc::Rc;
 
-use ferrule_arch::{InstructionSet, Jump};
+use ferrule_arch::InstructionSet;
+use ferrule_arch::native::codegen::Neighbourhood;
 use ferrule_protocol::agent::Program;
 
 use crate::inferior::points::footprint;
-use crate::inferior::space::Memory;
+use crate::inferior::space::{Memory, overlap};
 use crate::inferior::tracee::Pause;
 use crate::inferior::{Error, Result, Tid};
 
@@ -29,6 +30,32 @@ impl Trigger {
     /// The memory that its expressions take.
     pub(crate) fn size(&self) -> usize {
         self.conditions.iter().chain(&self.commands).map(footprint).sum()
+    }
+}
+
+/// The patches that send threads from a site to its compiled conditions.
+#[derive(Clone)]
+pub(crate) struct Jump {
+    /// What is written where. The first is at the site, and no longer than its instruction.
+    pub(crate) pieces: Vec<(u64, Vec<u8>)>,
+    /// The bytes that nothing else may change, not even a breakpoint.
+    pub(crate) footprint: Vec<Range<u64>>,
+}
+
+impl Jump {
+    /// Where the sites are whose jumps may depend on these bytes.
+    fn sites_near(bytes: &Range<u64>) -> Range<u64> {
+        let reach = Neighbourhood::SIZE as u64;
+        bytes.start.saturating_sub(reach)..bytes.end.saturating_add(reach)
+    }
+
+    fn depends_on(&self, bytes: &Range<u64>) -> bool {
+        self.footprint.iter().any(|own| overlap(own, bytes).is_some())
+    }
+
+    /// Takes out all but the piece at the site.
+    fn unpatch_rest(&self, memory: &mut Memory) {
+        self.pieces[1..].iter().for_each(|(address, _)| memory.unpatch(*address));
     }
 }
 
@@ -170,12 +197,22 @@ impl Sites {
     pub(crate) fn repatch(&self, memory: &mut Memory, address: u64) -> Result<()> {
         let Some(site) = self.get(address) else { return Ok(()) };
         match &site.jump {
-            Some(jump) => memory.patch(address, &jump.bytes),
+            Some(jump) => memory.patch(address, &jump.pieces[0].1),
             None => memory.patch(address, site.trap(memory, address)?),
         }
     }
 
-    /// Replaces a site's trap with a jump, if no other site is in the way.
+    /// Whether another site, or its jump, has any of these bytes.
+    pub(crate) fn is_crowded(&self, address: u64, footprint: &[Range<u64>]) -> bool {
+        footprint.iter().any(|bytes| {
+            let mut others = self.within(Jump::sites_near(bytes)).filter(|&(at, _)| at != address);
+            others.any(|(at, other)| {
+                bytes.contains(&at) || other.jump.as_ref().is_some_and(|it| it.depends_on(bytes))
+            })
+        })
+    }
+
+    /// Replaces a site's trap with a jump, which must not be crowded.
     pub(crate) fn place_jump(
         &mut self,
         memory: &mut Memory,
@@ -183,15 +220,30 @@ impl Sites {
         address: u64,
         jump: Jump,
     ) -> Result<()> {
-        // A short jump borrows the bytes after it, so no other patch may lie there.
-        let crowded = self.within(address + 1..address + jump.span as u64).next().is_some();
-        if crowded || self.get(address).is_none_or(Site::jumps) {
-            return Ok(());
-        }
         pause.require()?;
-        self.retract_jumps_over(memory, pause, address, jump.bytes.len())?;
-        self.by_address.entry(address).and_modify(|site| site.jump = Some(jump));
-        self.repatch(memory, address)
+        let Some(site) = self.by_address.get_mut(&address) else { return Ok(()) };
+        let placed = site
+            .jump
+            .insert(jump)
+            .pieces
+            .iter()
+            .try_for_each(|(at, bytes)| memory.patch(*at, bytes));
+        placed.or_else(|error| self.retract_jump(memory, pause, address).and(Err(error)))
+    }
+
+    /// Turns a site's jump, if it has one, back into a trap.
+    pub(crate) fn retract_jump(
+        &mut self,
+        memory: &mut Memory,
+        pause: Pause,
+        address: u64,
+    ) -> Result<()> {
+        let Some(site) = self.by_address.get_mut(&address).filter(|site| site.jumps()) else {
+            return Ok(());
+        };
+        pause.require()?;
+        site.jump.take().inspect(|jump| jump.unpatch_rest(memory));
+        if memory.is_patched(address) { memory.patch(address, memory.abi().trap) } else { Ok(()) }
     }
 
     /// Turns back into traps the jumps that depend on these bytes, which are about to change.
@@ -202,25 +254,21 @@ impl Sites {
         address: u64,
         length: usize,
     ) -> Result<()> {
-        for (&at, site) in self.by_address.range_mut(Memory::starts_near(address, length)) {
-            if site.jump.as_ref().is_some_and(|jump| at + jump.span as u64 > address) {
-                pause.require()?;
-                site.jump = None;
-                if memory.is_patched(at) {
-                    memory.patch(at, memory.abi().trap)?;
-                }
-            }
-        }
-        Ok(())
+        let bytes = address..address.saturating_add(length as u64);
+        let near = self.within(Jump::sites_near(&bytes));
+        let dependent =
+            near.filter(|(_, site)| site.jump.as_ref().is_some_and(|it| it.depends_on(&bytes)));
+        let dependent: Vec<u64> = dependent.map(|(at, _)| at).collect();
+        dependent.into_iter().try_for_each(|at| self.retract_jump(memory, pause, at))
     }
 
     /// Forgets the sites whose code has been unmapped, and returns their addresses. gdb does not
     /// remove them after a dlclose.
     pub(crate) fn forget_unmapped(&mut self, memory: &mut Memory) -> Vec<u64> {
         let gone = self.by_address.extract_if(.., |&at, _| !memory.is_patched(at));
-        let (gone, sizes): (Vec<u64>, Vec<usize>) =
-            gone.map(|(at, site)| (at, site.bytecode_size())).unzip();
-        self.bytecode_size -= sizes.iter().sum::<usize>();
+        let (gone, sites): (Vec<u64>, Vec<Site>) = gone.unzip();
+        sites.iter().flat_map(|site| &site.jump).for_each(|jump| jump.unpatch_rest(memory));
+        self.bytecode_size -= sites.iter().map(Site::bytecode_size).sum::<usize>();
         gone.iter().for_each(|&address| memory.unpatch(address));
         self.removals += gone.len() as u64;
         gone
@@ -230,6 +278,7 @@ impl Sites {
     pub(crate) fn fork(&self, copy: &mut Memory) -> Result<Self> {
         let mut sites = Self::default();
         for (&address, site) in &self.by_address {
+            site.jump.iter().for_each(|jump| jump.unpatch_rest(copy));
             if site.client.is_some() && copy.is_patched(address) {
                 // A jump may lead to a detour that was written after the memory was copied.
                 copy.patch(address, site.trap(copy, address)?)?;

@@ -1,104 +1,110 @@
-//! The record of each site's detours: what they were made from, and where they lie.
+//! The detours that are in the program: what they were made from, and where they lie.
 
 use std::collections::{BTreeMap, HashMap};
 use std::ops::Range;
 
-use ferrule_arch::native::codegen::Detour;
+use ferrule_arch::native::codegen::{Detour, Route};
 use ferrule_protocol::agent::Program;
 
+use super::readable::Table;
+
 /// What a detour was made from. It serves again after gdb removes and inserts its breakpoint.
-#[derive(Clone, PartialEq)]
+#[derive(Clone, Default, PartialEq)]
 pub(super) struct Recipe {
     pub(super) code: Vec<u8>,
-    /// Empty for a detour that only displaces the instruction.
+    /// These and the filters are empty for a detour that only displaces the instruction.
     pub(super) conditions: Vec<Program>,
+    pub(super) filters: Vec<Program>,
+    /// The address of each of the filters' counters.
+    pub(super) counters: Vec<(u32, u64)>,
 }
 
-/// The address of a detour, or why there can be none.
-pub(super) type Outcome = Result<u64, String>;
+impl Recipe {
+    pub(super) fn has_tests(&self) -> bool {
+        !self.conditions.is_empty() || !self.filters.is_empty()
+    }
+}
 
-#[derive(Default)]
-struct History {
-    false_hits: u32,
-    displacing: Option<(Recipe, Outcome)>,
-    compiled: Option<(Recipe, Outcome)>,
+pub(super) struct Placed {
+    pub(super) at: u64,
+    pub(super) site: u64,
+    pub(super) recipe: Recipe,
+    pub(super) detour: Detour,
+    /// How to get to it, if it has tests.
+    pub(super) route: Option<Route>,
+    pub(super) table: Option<Table>,
+}
+
+impl Placed {
+    pub(super) fn range(&self) -> Range<u64> {
+        self.at..self.at + self.detour.bytes().len() as u64
+    }
 }
 
 #[derive(Default)]
 pub(super) struct Detours {
-    /// Each detour and its site, by the detour's address.
-    placed: BTreeMap<u64, (Detour, u64)>,
-    /// By site.
-    histories: HashMap<u64, History>,
+    by_address: BTreeMap<u64, Placed>,
+    /// The latest for each site, without tests and with them. Older ones stay while threads may be in them.
+    current: HashMap<(u64, bool), u64>,
 }
 
 impl Detours {
     pub(super) fn is_empty(&self) -> bool {
-        self.placed.is_empty()
+        self.by_address.is_empty()
     }
 
-    pub(super) fn count_false_hit(&mut self, site: u64) {
-        let history = self.histories.entry(site).or_default();
-        history.false_hits = history.false_hits.saturating_add(1);
+    pub(super) fn add(&mut self, placed: Placed) {
+        self.current.insert((placed.site, placed.recipe.has_tests()), placed.at);
+        self.by_address.insert(placed.at, placed);
     }
 
-    pub(super) fn false_hits(&self, site: u64) -> u32 {
-        self.histories.get(&site).map_or(0, |history| history.false_hits)
+    pub(super) fn get(&self, site: u64, has_tests: bool) -> Option<&Placed> {
+        self.by_address.get(self.current.get(&(site, has_tests))?)
     }
 
-    /// What came of this recipe, if it was the last of its kind to be tried at `site`.
-    pub(super) fn outcome(&self, site: u64, recipe: &Recipe) -> Option<&Outcome> {
-        let history = self.histories.get(&site)?;
-        let mut tried = history.displacing.iter().chain(&history.compiled);
-        tried.find(|(old, _)| old == recipe).map(|(_, outcome)| outcome)
+    pub(super) fn compiled_mut(&mut self, site: u64) -> Option<&mut Placed> {
+        self.by_address.get_mut(self.current.get(&(site, true))?)
     }
 
-    pub(super) fn record(
-        &mut self,
-        site: u64,
-        recipe: Recipe,
-        built: Result<(u64, Detour), String>,
-    ) {
-        let outcome = built.map(|(at, detour)| {
-            self.placed.insert(at, (detour, site));
-            at
-        });
-        let History { displacing, compiled, .. } = self.histories.entry(site).or_default();
-        let slot = if recipe.conditions.is_empty() { displacing } else { compiled };
-        *slot = Some((recipe, outcome));
+    /// Those with tests that are in use, or may be again.
+    pub(super) fn compiled(&self) -> impl Iterator<Item = &Placed> {
+        let compiled = self.current.iter().filter(|((_, has_tests), _)| *has_tests);
+        compiled.filter_map(|(_, at)| self.by_address.get(at))
     }
 
-    /// The sites whose present detours lie in `area`.
-    pub(super) fn sites_within(&self, area: &Range<u64>) -> impl Iterator<Item = u64> {
-        let current = |(&at, &(_, site)): (&u64, &(Detour, u64))| {
-            let history = self.histories.get(&site)?;
-            let mut built = history.displacing.iter().chain(&history.compiled);
-            built.any(|(_, outcome)| *outcome == Ok(at)).then_some(site)
-        };
-        self.placed.range(area.clone()).filter_map(current)
+    pub(super) fn containing(&self, address: u64) -> Option<&Placed> {
+        let (_, placed) = self.by_address.range(..=address).next_back()?;
+        placed.range().contains(&address).then_some(placed)
     }
 
-    pub(super) fn forget(&mut self, site: u64) {
-        self.histories.remove(&site);
+    pub(super) fn retire(&mut self, site: u64) {
+        self.current.retain(|&(other, _), _| other != site);
     }
 
-    pub(super) fn forget_within(&mut self, area: &Range<u64>) {
-        for (at, (_, site)) in self.placed.extract_if(area.clone(), |_, _| true) {
-            if let Some(History { displacing, compiled, .. }) = self.histories.get_mut(&site) {
-                displacing.take_if(|(_, outcome)| *outcome == Ok(at));
-                compiled.take_if(|(_, outcome)| *outcome == Ok(at));
-            }
+    /// Frees the room of retired detours. No thread may be in one.
+    pub(super) fn drop_retired(&mut self) {
+        self.by_address
+            .retain(|at, it| self.current.get(&(it.site, it.recipe.has_tests())) == Some(at));
+    }
+
+    /// The sites whose present detours lie in `room`.
+    pub(super) fn sites_within(&self, room: &Range<u64>) -> impl Iterator<Item = u64> {
+        self.current.iter().filter(|(_, at)| room.contains(at)).map(|(&(site, _), _)| site)
+    }
+
+    pub(super) fn forget_within(&mut self, room: &Range<u64>) {
+        self.current.retain(|_, at| !room.contains(at));
+        self.by_address.retain(|at, _| !room.contains(at));
+    }
+
+    /// The parts of `room` that no detour has.
+    pub(super) fn free_within(&self, room: Range<u64>) -> Vec<Range<u64>> {
+        let (mut free, mut start) = (Vec::new(), room.start);
+        for (_, placed) in self.by_address.range(room.clone()) {
+            free.push(start..placed.at);
+            start = placed.range().end;
         }
-    }
-
-    /// Why the condition at `site` was not compiled, if that was tried.
-    pub(super) fn refusal(&self, site: u64) -> Option<&str> {
-        self.histories.get(&site)?.compiled.as_ref()?.1.as_ref().err().map(String::as_str)
-    }
-
-    /// The detour that holds this address, and its site.
-    pub(super) fn containing(&self, address: u64) -> Option<&(Detour, u64)> {
-        let (&start, placed) = self.placed.range(..=address).next_back()?;
-        (address - start < placed.0.bytes().len() as u64).then_some(placed)
+        free.push(start..room.end);
+        free
     }
 }

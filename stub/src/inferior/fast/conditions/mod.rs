@@ -1,50 +1,82 @@
-//! Detours: a breakpoint's instruction moved out of line, with or without its compiled condition.
+//! Conditions and filters, and the detours that test them inside the program.
 //!
-//! A thread that stops inside one is moved back to the program's own code at once. So the client,
-//! signal handlers and the rest of the engine never see a detour's address.
+//! A thread that stops inside a detour is moved back to the program's own code at once. So the
+//! client, signal handlers and the rest of the engine never see a detour's address.
 
 mod arena;
+mod build;
+mod compiler;
+mod costs;
 mod detours;
+mod fault_actions;
+mod filters;
 mod hazards;
+mod history;
 mod placement;
+mod readable;
+mod rseq;
+mod unwind;
+mod wording;
 
-use arena::Arena;
-use detours::{Detours, Recipe};
-use ferrule_arch::native::breakpoint::is_trap_code;
-use ferrule_arch::native::codegen::{self, Detour, Position, Request};
-use ferrule_protocol::agent::Program;
+use std::collections::BTreeMap;
+use std::rc::Rc;
+
+use compiler::{Compiler, Tests};
+pub(crate) use costs::{Costs, Point};
+use ferrule_arch::native::codegen;
+pub(crate) use filters::{Allowance, DroppedWrite, Filter, Trial};
+use filters::{Filters, WriteFilters};
+use wording::Obstacle;
 
 use super::{Arrival, FastPath, Finding, Gait, Intent, Scene, Tuning};
 use crate::inferior::points::{Mechanism, Site};
-use crate::inferior::tracee::{SignalInfo, Visit};
-use crate::inferior::{Error, Order, Result, Signal, Tid};
-
-/// How much code from a site on it takes to judge whether its instruction can be moved.
-const CODE_AHEAD: usize = 128;
+use crate::inferior::space::Memory;
+use crate::inferior::{Order, Result, Tid};
 
 #[derive(Default)]
 pub(crate) struct Conditions {
-    detours: Detours,
-    arena: Arena,
-    /// The sites' count of removals when the arena was last looked over, if nothing was built since.
-    swept_at: Option<u64>,
+    pub(crate) filters: Filters,
+    pub(crate) writes: WriteFilters,
+    pub(crate) costs: Costs,
+    compiler: Compiler,
+    /// The addresses that the stub last read to judge a hit at each site.
+    reads: BTreeMap<u64, Vec<u64>>,
+    /// The sites whose code names a thread that has gone, whose thread pointer a new one may get.
+    outdated: Vec<u64>,
+    /// What the user has yet to be told.
+    advice: String,
 }
 
 impl FastPath for Conditions {
-    /// gdb has put back every breakpoint that it still wants by now, unless it is stepping over one.
     fn before_run(&mut self, scene: &mut Scene, tid: Tid, intent: &Intent) -> Result<Gait> {
-        let removals = Some(scene.sites.removals());
-        if self.swept_at != removals
-            && intent.order == Order::Continue
-            && !scene.crew.thread(tid)?.is_within_syscall()
-        {
-            // After any other failure the area stays, unused, and is tried again on release.
-            if let Err(Error::MustPause) = self.unmap_unused(scene) {
-                return Err(Error::MustPause);
-            }
-            self.swept_at = removals;
+        while let Some(&site) = self.outdated.last() {
+            self.compiler.discard(scene, site)?;
+            self.outdated.pop();
+        }
+        if intent.order != Order::Continue {
+            self.filters.exemptions.note_step(tid);
+            return Ok(Gait::Free);
+        }
+        self.exempt_from_filters(scene, tid)?;
+        // gdb has put back every breakpoint that it still wants by now.
+        if !scene.crew.thread(tid)?.is_within_syscall() {
+            let is_counting = self.filters.counts_anywhere();
+            self.compiler.sweep(scene, (!is_counting).then_some(&mut self.filters.counters))?;
         }
         Ok(Gait::Free)
+    }
+
+    fn at_restart(&mut self, scene: &mut Scene, tid: Tid, intent: &Intent) -> Result<()> {
+        if intent.order == Order::Continue
+            && let Some(point) = self.costs.note_run(tid)
+        {
+            self.advise(scene, point);
+        }
+        if intent.single_steps {
+            Ok(())
+        } else {
+            unwind::rejoin(&self.compiler.detours, scene, tid)
+        }
     }
 
     /// A site that has been false often enough is compiled on the way.
@@ -52,16 +84,18 @@ impl FastPath for Conditions {
         if !scene.tuning.compiled_conditions {
             return Ok(None);
         }
-        let hot = self.detours.false_hits(site) >= scene.tuning.compile_threshold;
-        let mut at = None;
-        if hot && let Some(conditions) = scene.sites.get(site).and_then(Site::conditions) {
-            at = self.compile(scene, tid, site, conditions)?;
+        let hot = self.compiler.history(site).false_hits >= scene.tuning.compile_threshold.into();
+        if hot && let Some(tests) = scene.sites.get(site).and_then(|it| self.tests(site, it)) {
+            let reads = self.reads.get(&site).map_or(&[][..], Vec::as_slice);
+            if let Some(copy) =
+                self.compiler.compile(scene, tid, site, tests, &mut self.filters.counters, reads)?
+            {
+                return Ok(Some(copy));
+            }
         }
         // Stepping in place costs other threads a stop, but a lone thread nothing.
-        if at.is_none() && (hot || scene.crew.threads().nth(1).is_some()) {
-            at = self.detour(scene, tid, site, Vec::new())?;
-        }
-        Ok(at.and_then(|at| self.detours.containing(at)).map(|(detour, _)| detour.displaced()))
+        let is_worthwhile = hot || scene.crew.threads().nth(1).is_some();
+        if is_worthwhile { self.compiler.displace(scene, tid, site) } else { Ok(None) }
     }
 
     fn at_stop(
@@ -71,144 +105,161 @@ impl FastPath for Conditions {
         arrival: Arrival,
     ) -> Result<Option<Finding>> {
         match arrival {
-            Arrival::Interrupt => self.leave_detour(scene, tid, None),
-            Arrival::Signal(info) => self.leave_detour(scene, tid, Some(info)),
-            Arrival::Site { address, idle: true } => {
-                self.detours.count_false_hit(address);
-                Ok(None)
+            Arrival::Interrupt => return unwind::leave(&mut self.compiler, scene, tid, None),
+            Arrival::Signal(info) => {
+                return unwind::leave(&mut self.compiler, scene, tid, Some(info));
             }
-            _ => Ok(None),
+            Arrival::Site { address, idle } => {
+                // A thread that is being stepped must find the program's own instruction.
+                if let Some(site) =
+                    unwind::overwriting(&self.compiler.detours, scene.sites, address)
+                        .map(|it| it.site)
+                {
+                    scene.sites.retract_jump(scene.memory, scene.pause, site)?;
+                }
+                self.compiler.history(address).false_hits += u64::from(idle);
+                self.filters.exemptions.note_hit(tid, address);
+            }
+            _ => {}
         }
+        Ok(None)
+    }
+
+    fn at_order_end(&mut self, _: &mut Scene, tid: Tid) -> Result<()> {
+        self.filters.exemptions.note_order_end(tid);
+        Ok(())
+    }
+
+    fn at_thread_exit(&mut self, tid: Tid) {
+        self.outdated.extend(self.compiler.naming(tid));
+        self.filters.exemptions.forget(tid);
+        self.writes.take_waiting(tid);
+        self.costs.forget(tid);
     }
 
     fn at_site_lost(&mut self, site: u64) {
-        self.detours.forget(site);
+        self.compiler.histories.remove(&site);
+        self.compiler.detours.retire(site);
     }
 
     fn at_release(&mut self, scene: &mut Scene) -> Result<()> {
-        self.unmap_unused(scene)
+        self.compiler.give_back_unused(scene, Some(&mut self.filters.counters))
     }
 }
 
 impl Conditions {
-    /// A forked child has copies of the areas, and no use for what is in them.
     pub(super) fn fork(&self) -> Self {
-        Self { arena: self.arena.clone(), swept_at: Some(0), ..Self::default() }
+        Self { compiler: self.compiler.fork(), ..Self::default() }
     }
 
-    pub(crate) fn mechanism(&self, address: u64, site: &Site, tuning: Tuning) -> Mechanism {
-        let kind = if site.client.is_some() { "breakpoint" } else { "tracepoint" };
-        let compilable = site.conditions().is_some() && !site.jumps();
-        let reason = compilable.then(|| match self.detours.refusal(address) {
-            _ if !tuning.compiled_conditions => "compiled-conditions is off".into(),
-            Some(refusal) => refusal.into(),
-            None => format!("compiled after {} false hits", tuning.compile_threshold),
-        });
-        let mechanism = if site.jumps() { "compiled condition" } else { "trap" };
-        Mechanism { kind, address, length: None, mechanism, reason }
+    pub(crate) fn note_reads(&mut self, site: u64, reads: &[(u64, Vec<u8>)]) {
+        self.reads.insert(site, reads.iter().map(|&(address, _)| address).collect());
     }
 
-    /// Replaces a site's trap with a jump to its compiled conditions.
-    fn compile(
+    /// Replaces the filters of breakpoints. The threads that are `held` have been seen to stop.
+    pub(crate) fn set_filters(
         &mut self,
         scene: &mut Scene,
-        tid: Tid,
-        site: u64,
-        conditions: Vec<Program>,
-    ) -> Result<Option<u64>> {
-        let Some(at) = self.detour(scene, tid, site, conditions)? else { return Ok(None) };
-        let code = scene.memory.read_some(site, CODE_AHEAD);
-        let Some(jump) = codegen::jump(site, &code, at) else { return Ok(None) };
-        scene.sites.place_jump(scene.memory, scene.pause, site, jump)?;
-        Ok(Some(at))
-    }
-
-    /// The address of a detour for `site`, built now or earlier.
-    fn detour(
-        &mut self,
-        scene: &mut Scene,
-        tid: Tid,
-        site: u64,
-        conditions: Vec<Program>,
-    ) -> Result<Option<u64>> {
-        let recipe = Recipe { code: scene.memory.read_some(site, CODE_AHEAD), conditions };
-        if let Some(outcome) = self.detours.outcome(site, &recipe) {
-            return Ok(outcome.as_ref().ok().copied());
-        }
-        let built = match self.build(scene, tid, site, &recipe) {
-            Err(Error::MustPause) => return Err(Error::MustPause),
-            built => built.map_err(|error| error.to_string()),
-        };
-        let at = built.as_ref().ok().map(|&(at, _)| at);
-        self.swept_at = None;
-        self.detours.record(site, recipe, built);
-        Ok(at)
-    }
-
-    fn build(
-        &mut self,
-        scene: &mut Scene,
-        tid: Tid,
-        site: u64,
-        recipe: &Recipe,
-    ) -> Result<(u64, Detour)> {
-        if scene.memory.abi().is_32_bit() || scene.crew.thread(tid)?.general()?.is_32_bit() {
-            return Err(Error::Refused(super::NOT_64_BIT));
-        }
-        let Recipe { code, conditions } = recipe;
-        let windows = codegen::reach(site, code, !conditions.is_empty())?;
-        hazards::check_site(scene, tid, site, !conditions.is_empty())?;
-        let size = codegen::size_bound(conditions) as u64;
-        let at = self.arena.allocate(scene, tid, site, &windows, size)?;
-        let detour = Detour::build(&Request { site, code, at, conditions })?;
-        hazards::check_detour(&detour, tid)?;
-        scene.memory.write_raw(at, detour.bytes())?;
-        Ok((at, detour))
-    }
-
-    /// Unmaps every area that no site has a detour in.
-    fn unmap_unused(&mut self, scene: &mut Scene) -> Result<()> {
-        for area in self.arena.ranges().collect::<Vec<_>>() {
-            if self.detours.sites_within(&area).all(|site| scene.sites.get(site).is_none()) {
-                self.arena.unmap(scene, &area)?;
-                self.detours.forget_within(&area);
+        new: &BTreeMap<u64, Filter>,
+        held: &[Tid],
+    ) -> Result<()> {
+        for address in self.filters.addresses().chain(new.keys().copied()) {
+            if !self.filters.is_same(address, new.get(&address)) {
+                scene.sites.retract_jump(scene.memory, scene.pause, address)?;
             }
+        }
+        self.filters.replace(new.clone());
+        for &tid in held {
+            self.filters.exemptions.start_afresh(tid, scene.crew.thread(tid)?.pc()?);
         }
         Ok(())
     }
 
-    /// Moves a thread that stopped inside a detour back to the program's own code.
-    fn leave_detour(
-        &self,
-        scene: &mut Scene,
-        tid: Tid,
-        info: Option<&SignalInfo>,
-    ) -> Result<Option<Finding>> {
-        if self.detours.is_empty() {
-            return Ok(None);
-        }
-        let thread = scene.crew.thread(tid)?;
-        let mut general = thread.general()?;
-        if info.is_some_and(|info| info.signal() == Some(Signal::TRAP) && is_trap_code(info.code()))
-        {
-            general.set_pc(general.pc().wrapping_sub(scene.memory.abi().pc_advance));
-        }
-        let Some(&(ref detour, site)) = self.detours.containing(general.pc()) else {
-            return Ok(None);
+    pub(crate) fn allow_skips(
+        &mut self,
+        scene: &Scene,
+        counter: u32,
+        new: Option<Rc<Allowance>>,
+    ) -> Result<()> {
+        self.filters.counters.renew(scene.memory, scene.pause, counter, new)
+    }
+
+    /// Brings the counts of skipped hits up to date, while the memory is still there.
+    pub(crate) fn count_skips(&self, memory: &Memory) {
+        self.filters.counters.look(memory);
+    }
+
+    pub(crate) fn take_advice(&mut self) -> String {
+        std::mem::take(&mut self.advice)
+    }
+
+    pub(crate) fn mechanism(&self, address: u64, site: &Site, tuning: Tuning) -> Mechanism {
+        let kind = if site.client.is_some() { "breakpoint" } else { "tracepoint" };
+        let mechanism = match (site.jumps(), self.filters.has(address)) {
+            (true, true) => "compiled condition from the gdb script",
+            (true, false) => "compiled condition",
+            (false, true) => "trap with a filter from the gdb script",
+            (false, false) => "trap",
         };
-        let position = detour.unwind(&mut general, &mut |address| scene.memory.word(address).ok());
-        let position = position.ok_or(Error::Memory(general.sp()))?;
-        thread.registers()?.set_general(&general)?;
-        let ours = info.is_some_and(SignalInfo::is_synchronous);
-        Ok(match position {
-            // Whether the condition held or faulted, the interpreter now has the last word.
-            Position::InCondition | Position::ConditionHeld if ours => Some(Finding::Reached(site)),
-            // Executed in place, the instruction faults again with its true address.
-            Position::BeforeInstruction => {
-                thread.set_visit(Some(Visit { in_place: ours, ..Visit::at(site) }));
-                ours.then_some(Finding::Absorbed)
+        let reason = self.obstacle(address, site, tuning).reason().filter(|_| !site.jumps());
+        let hits = wording::hits(self.costs.of(Point::Breakpoint(address)));
+        Mechanism { kind, address, length: None, mechanism, reason, hits }
+    }
+
+    /// What can be tested in the program, if there is anything.
+    fn tests(&self, address: u64, site: &Site) -> Option<Tests> {
+        // A filter speaks for the client's breakpoints alone.
+        let client = site.client.as_ref().filter(|it| {
+            it.commands.is_empty() && site.tracepoints.is_empty() && site.awaited.is_empty()
+        });
+        match client.zip(self.filters.programs(address)) {
+            Some((client, filters)) => {
+                Some(Tests { conditions: client.conditions.clone(), filters })
             }
-            _ => None,
-        })
+            None => Some(Tests { conditions: site.conditions()?, filters: Vec::new() }),
+        }
+    }
+
+    fn obstacle(&self, address: u64, site: &Site, tuning: Tuning) -> Obstacle<'_> {
+        let history = self.compiler.histories.get(&address);
+        let threshold = tuning.compile_threshold;
+        match history.and_then(|it| it.refusal()) {
+            _ if self.tests(address, site).is_none() => Obstacle::NothingToTest,
+            _ if !tuning.compiled_conditions => Obstacle::SwitchedOff,
+            Some(reason) => Obstacle::Refused(reason),
+            None if history.map_or(0, |it| it.false_hits) < threshold.into() => {
+                Obstacle::NotHot { threshold }
+            }
+            None => Obstacle::None,
+        }
+    }
+
+    fn advise(&mut self, scene: &Scene, point: Point) {
+        let (is_filtered, obstacle) = match point {
+            Point::Breakpoint(address) => {
+                // gdb's own breakpoints come and go, and are not the user's to change.
+                let Some(site) = scene.sites.get(address) else { return };
+                (self.filters.has(address), self.obstacle(address, site, scene.tuning))
+            }
+            Point::Watchpoint(address) => (self.writes.has_at(address), Obstacle::None),
+        };
+        let advice = wording::advice(point, self.costs.of(point), is_filtered, &obstacle);
+        self.advice += &advice;
+    }
+
+    /// Sees to it that a thread which is let run after a step meets no filter where gdb may await it.
+    fn exempt_from_filters(&mut self, scene: &mut Scene, tid: Tid) -> Result<()> {
+        let (mut goals, mut return_address) = (Vec::new(), None);
+        if self.filters.exemptions.has_stepped(tid) && self.filters.addresses().next().is_some() {
+            let general = scene.crew.thread(tid)?.general()?;
+            goals = self.filters.exemptions.goals(tid, general.pc(), self.filters.addresses());
+            return_address =
+                codegen::return_address(&general, &mut |at| scene.memory.word(at).ok());
+        }
+        goals
+            .iter()
+            .try_for_each(|&goal| scene.sites.retract_jump(scene.memory, scene.pause, goal))?;
+        self.filters.exemptions.note_run(tid, goals, return_address);
+        Ok(())
     }
 }

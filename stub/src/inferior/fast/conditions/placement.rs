@@ -1,12 +1,13 @@
 //! Where in an address space a detour may go.
 
-use std::ops::{Range, RangeInclusive};
+use std::ops::Range;
 
 use crate::host::maps::Mapping;
 use crate::inferior::space::pages;
 
 /// Marks an area as ours, so that nothing else that has come to lie there is ever unmapped.
 pub(super) const MARK: &[u8; 16] = b"ferrule detours\0";
+const ALIGNMENT: u64 = 16;
 /// Below `mmap_min_addr` on every usual system.
 const LOWEST_ADDRESS: u64 = 1 << 16;
 /// Room left for the heap to grow into. Beyond it, malloc carries on with mmap.
@@ -34,20 +35,31 @@ pub(super) fn gaps(mappings: &[Mapping]) -> Vec<Range<u64>> {
     gaps
 }
 
-/// The address in `window`, nearest to `site`, at which a detour and its area's mark fit in a gap.
+/// The first address in `room` at which a detour can start and fit. `first_start` gives the lowest at
+/// which it can start, from any address up.
+pub(super) fn fit(
+    room: &Range<u64>,
+    first_start: &dyn Fn(u64) -> Option<u64>,
+    size: u64,
+) -> Option<u64> {
+    first_start(room.start.next_multiple_of(ALIGNMENT))
+        .filter(|at| at.saturating_add(size) <= room.end)
+}
+
+/// An address near `site` at which a detour and its area's mark fit in a gap.
 pub(super) fn place(
     gaps: &[Range<u64>],
-    window: &RangeInclusive<u64>,
+    first_start: &dyn Fn(u64) -> Option<u64>,
     site: u64,
     size: u64,
 ) -> Option<u64> {
     let mark = MARK.len() as u64;
     let candidates = gaps.iter().filter_map(|gap| {
-        let lowest = gap.start.saturating_add(mark).max(*window.start());
-        let highest = gap.end.checked_sub(size)?.min(*window.end());
-        let nearest = (lowest <= highest).then(|| site.clamp(lowest, highest))?;
-        // Start a page if the window allows, to leave the rest of it for other detours.
-        Some((pages(&(nearest - mark..nearest)).start + mark).max(lowest))
+        let highest = gap.end.checked_sub(size + mark).filter(|&at| at >= gap.start)?;
+        let nearest = site.clamp(gap.start, highest);
+        // Start a page if the route allows, to leave the rest of it for other detours.
+        let starts = [pages(&(nearest..nearest)).start, gap.start];
+        starts.into_iter().find_map(|start| fit(&(start + mark..gap.end), first_start, size))
     });
     candidates.min_by_key(|at| at.abs_diff(site))
 }
@@ -64,7 +76,11 @@ mod tests {
             "7f000000-7f100000 rw-p 0 0 0 [stack]",
         ];
         let gaps = gaps(&lines.map(|line| Mapping::parse(line.as_bytes()).unwrap()));
-        let within = |window| place(&gaps, &window, 0x45_0000, 100);
+        let within = |window: std::ops::RangeInclusive<u64>| {
+            let first_start =
+                |lowest: u64| Some(lowest.max(*window.start())).filter(|at| window.contains(at));
+            place(&gaps, &first_start, 0x45_0000, 100)
+        };
         assert!(within(0..=u64::MAX).is_some_and(|at| (0x3f_0000..0x40_0000).contains(&at)));
         assert_eq!(within(0x60_0000..=0x70_0000), None);
         assert_eq!(within(0x7e00_0000..=0x7fff_ffff), None);

@@ -14,7 +14,7 @@ const MAX_ENTRIES: u64 = 4096;
 
 /// A module's program headers, and the difference between its run-time and link-time addresses.
 pub(super) struct Segments {
-    headers: Vec<ProgramHeader>,
+    pub(super) headers: Vec<ProgramHeader>,
     pub(super) bias: u64,
 }
 

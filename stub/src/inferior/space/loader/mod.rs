@@ -2,6 +2,7 @@
 
 mod elf;
 mod libraries;
+mod slack;
 mod thread_locals;
 
 pub(crate) use libraries::Library;

@@ -49,6 +49,25 @@ impl ThreadLocals {
         Ok(block.wrapping_add(offset))
     }
 
+    /// Bytecode that pushes such an address in any thread. `module` is 0, or any address in a library.
+    pub(crate) fn bytecode(&self, image: Image, module: u64, offset: u64) -> Result<Vec<u8>> {
+        const THREAD_POINTER: u8 = 0xf0;
+        const CONST64: u8 = 0x25;
+        const ADD: u8 = 0x02;
+        let libraries = image.libraries().unwrap_or_default();
+        let below = libraries.iter().skip(1).filter(|library| library.bias <= module);
+        let link_map = match below.max_by_key(|library| library.bias) {
+            _ if module == 0 => 0,
+            library => library.ok_or(NO_STORAGE)?.link_map,
+        };
+        // A block at a fixed distance is found without reading the thread's own tables.
+        let distance = self.address(image, Some(0), link_map, offset);
+        let distance = distance.map_err(|_| {
+            Error::Refused("each thread allocates that module's storage for itself")
+        })?;
+        Ok([&[THREAD_POINTER, CONST64][..], &distance.to_be_bytes(), &[ADD]].concat())
+    }
+
     /// The `pthread_t` of the thread with this pointer: the address of its control block.
     pub(crate) fn handle(&mut self, image: Image, pointer: u64) -> Option<u64> {
         if !image.memory.abi().tls_above_thread_pointer {

@@ -1,0 +1,117 @@
+//! The gdb script's requests, and telling the user of slow breakpoints.
+
+use std::collections::HashMap;
+use std::rc::Rc;
+
+use ferrule_protocol::agent::Program;
+use ferrule_protocol::reply::Reply;
+use ferrule_protocol::request::{self, Filtering};
+
+use super::resume::{Mode, Wait};
+use super::{Outcome, Session};
+use crate::inferior::{self, Allowance, Error, Filter, FilterSet, Pid, Tid, Trial};
+use crate::logging::say;
+
+const MAX_COUNTERS: usize = 4096;
+
+#[derive(Default)]
+pub(super) struct State {
+    /// The process that has filters.
+    pid: Option<Pid>,
+    allowances: HashMap<u32, (Pid, Rc<Allowance>)>,
+}
+
+impl State {
+    /// Whether the script has yet to ask how many hits were skipped.
+    pub(super) fn is_owed_counts(&self) -> bool {
+        self.allowances.values().any(|(_, allowance)| allowance.skipped() > 0)
+    }
+}
+
+impl Session<'_> {
+    pub(super) fn filtering(&mut self, request: Filtering) -> Outcome<Option<Reply>> {
+        Ok(Some(match request {
+            Filtering::Replace { pid, is_new_command, filters } => {
+                // If the new ones are refused, the old ones must not stay.
+                let replaced = self.replace_filters(Pid(pid), is_new_command, filters);
+                replaced.inspect_err(|_| self.cancel_filters()).map(|()| Reply::ok())?
+            }
+            Filtering::Cancel => {
+                self.cancel_filters();
+                return Ok(None);
+            }
+            Filtering::Skip { counter, hits } => {
+                Reply::text(format!("S{:x}", self.allow_skips(counter, hits)?))
+            }
+            Filtering::ThreadLocal { pid, module, offset } => {
+                Reply::hex("X", &self.stub.engine.thread_local_code(Pid(pid), module, offset)?)
+            }
+        }))
+    }
+
+    fn replace_filters(
+        &mut self,
+        pid: Pid,
+        is_new_command: bool,
+        filters: Vec<request::Filter>,
+    ) -> inferior::Result<()> {
+        if self.client.filters.pid != Some(pid) || filters.is_empty() {
+            self.cancel_filters();
+        }
+        if filters.is_empty() {
+            return Ok(());
+        }
+        let mut set = FilterSet { is_new_command, ..FilterSet::default() };
+        for request::Filter { address, length, trial, code } in filters {
+            let trial =
+                trial.map(|tid| if tid == 0 { Trial::AnyThread } else { Trial::Thread(Tid(tid)) });
+            let filter = Filter { program: Program::verify(&code)?, trial };
+            match (length, &self.client.mode) {
+                (None, _) => set.breakpoints.insert(address, filter),
+                (Some(length), Mode::AllStop(_)) => {
+                    set.watchpoints.insert((address, length), filter)
+                }
+                _ => return Err(Error::Refused("a watchpoint's filter needs all-stop mode")),
+            };
+        }
+        self.client.filters.pid = Some(pid);
+        self.stub.engine.set_filters(pid, set)
+    }
+
+    fn cancel_filters(&mut self) {
+        if let Some(pid) = self.client.filters.pid.take() {
+            // It fails only if the process has gone.
+            let _ = self.stub.engine.set_filters(pid, FilterSet::default());
+        }
+    }
+
+    /// Returns how many hits the counter's last allowance was used for.
+    fn allow_skips(&mut self, counter: u32, hits: u32) -> inferior::Result<u64> {
+        let (State { pid, allowances }, engine) = (&mut self.client.filters, &mut self.stub.engine);
+        let mut skipped = 0;
+        if let Some((pid, old)) = allowances.remove(&counter) {
+            // If the process has gone, the count is the one from when it exited.
+            let _ = engine.allow_skips(pid, counter, None);
+            skipped = old.skipped();
+        }
+        if let Some(pid) = pid.filter(|_| hits > 0) {
+            if allowances.len() >= MAX_COUNTERS {
+                return Err(Error::Limit { what: "ignore counts", limit: MAX_COUNTERS });
+            }
+            let new = Allowance::new(hits.into());
+            engine.allow_skips(pid, counter, Some(new.clone()))?;
+            allowances.insert(counter, (pid, new));
+        }
+        Ok(skipped)
+    }
+
+    /// gdb shows the stub's words only while it waits in all-stop mode.
+    pub(super) fn pass_on_advice(&mut self) {
+        let advice = self.stub.engine.take_advice();
+        match self.client.mode {
+            _ if advice.is_empty() => {}
+            Mode::AllStop(Wait::Stop) => self.wire.send(&Reply::output(advice.as_bytes())),
+            _ => say!("{}", advice.trim_end()),
+        }
+    }
+}
