@@ -48,8 +48,9 @@ def test_a_seccomp_filter_is_never_put_to_the_test(debug):
     gdb = debug("spin", "seccomp", to="run", settings=INSERTED)
     gdb("break hot if i == 900")
     gdb("continue", r"hot \(i=900\)")
-    assert re.search("trap.*seccomp", mechanisms(gdb))
+    assert "compiled condition" in mechanisms(gdb)
     gdb.run_to_exit()
+    gdb.stub.expect("with 0 pages of ours")
 
 
 def test_a_child_that_is_let_go_keeps_nothing(debug):

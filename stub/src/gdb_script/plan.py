@@ -105,7 +105,7 @@ class Plan:
             code += [*(op("skip", point.number) if is_counted else PASS), missed]
         trial = ""
         if translator.is_on_trial:
-            # gdb looks at a condition only in its breakpoint's thread, so they must all have the same.
+            # gdb looks at a condition only in its breakpoint's thread, so all need the same.
             threads = {thread_id(point) for point in points}
             if len(threads) > 1:
                 return

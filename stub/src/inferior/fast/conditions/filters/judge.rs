@@ -58,8 +58,7 @@ impl Host for Judge<'_, '_> {
     fn vector(&mut self, index: u8) -> Option<u64> {
         let names = ["xmm", "v", "z"].map(|family| format!("{family}{index}"));
         let mut registers = self.subject.layout.registers().iter();
-        let number =
-            registers.position(|register| names.iter().any(|name| *name == register.name))?;
+        let number = registers.position(|register| names.contains(&register.name))?;
         self.register(number as u16)
     }
 
