@@ -274,6 +274,11 @@ impl Link {
         &self.output[self.written..]
     }
 
+    /// How many bytes are still to be written, now or after an acknowledgement.
+    pub fn backlog(&self) -> usize {
+        self.output().len() + self.queued.iter().map(Vec::len).sum::<usize>()
+    }
+
     /// Records that `count` bytes of the output were written.
     pub fn advance(&mut self, count: usize) {
         self.written += count;

@@ -44,6 +44,16 @@ impl Reply {
         Self(body)
     }
 
+    /// Memory for lldb's own `x`, or the start of it.
+    pub fn bare_memory(bytes: &[u8]) -> Self {
+        // lldb would take these for `OK` or an error. Given less, it asks for the rest.
+        let count = match bytes {
+            [b'O', b'K'] | [b'E', _, _] | [b'E', _, _, b';', ..] => 1,
+            _ => bytes.len(),
+        };
+        Self::binary("", &bytes[..count])
+    }
+
     /// Console output.
     pub fn output(bytes: &[u8]) -> Self {
         Self::hex("O", bytes)

@@ -1,5 +1,7 @@
 //! The Ferrule debug stub. The library target exists for the binary and the fuzzers alone.
 
+mod bridge;
+mod busy;
 mod cli;
 mod gdb_script;
 mod host;
@@ -32,6 +34,8 @@ pub fn main() -> ExitCode {
     };
     let outcome = match cli::parse(std::env::args_os().collect()) {
         Ok(Invocation::Serve(config)) => server::run(*config),
+        Ok(Invocation::Connect(config)) => bridge::connect::run(*config),
+        Ok(Invocation::NewKey(path)) => bridge::key::Key::create(&path).map(|()| ExitCode::SUCCESS),
         Ok(Invocation::Print(text)) => print(&text),
         Ok(Invocation::GdbScript) => print(monitor::GDB_SCRIPT),
         Err(error) => Err(error.into()),

@@ -30,7 +30,7 @@ Examples:
   ferrule --attach :2345 nginx             attach by name or process id
   ferrule --multi :2345                    then: target extended-remote :2345
   ferrule --baud 115200 /dev/ttyS0 ./app   over a serial line
-  gdb -ex 'target remote | ssh -T board ferrule - ./app'
+  gdb -ex 'target remote | ferrule connect -- ssh -T board ferrule - ./app'
   ferrule gdb-script > ferrule.py          commands for gdb: source ferrule.py";
 
 /// Public for the `manuals` example, which makes the man page and the completions from it.
@@ -60,7 +60,17 @@ pub(super) fn serving() -> Command {
         .next_help_heading("Starting programs")
         .args(launching())
         .next_help_heading("The link")
-        .args(link())
+        .args(line_settings())
+        .args(admission())
+        .arg(key("Serve only `ferrule connect` with this key, and encrypt the link"))
+        .arg(
+            option(
+                "reconnect-time",
+                "SECONDS",
+                "How long to wait for a bridge whose link is lost (default: 30)",
+            )
+            .value_parser(seconds),
+        )
         .next_help_heading("Monitor commands")
         .args(monitor())
         .next_help_heading("Debugging the stub")
@@ -96,12 +106,21 @@ fn launching() -> [Arg; 7] {
     ]
 }
 
-fn link() -> [Arg; 4] {
+pub(super) fn line_settings() -> [Arg; 2] {
     [
         option("baud", "RATE", "Speed of a serial line (default: as it is)")
             .value_parser(value_parser!(u32).range(1..)),
         option("flow", "none|rtscts", "Flow control of a serial line (default: as it is)")
             .value_parser(str::parse::<Flow>),
+    ]
+}
+
+pub(super) fn key(help: &'static str) -> Arg {
+    option("key", "FILE", help).value_parser(value_parser!(PathBuf))
+}
+
+pub(super) fn admission() -> [Arg; 2] {
+    [
         list("allow", "CIDR", "Beyond loopback, admit only these networks")
             .value_parser(str::parse::<Network>),
         flag("allow-any-user", "Admit every local user, not just this one and root"),

@@ -1,5 +1,6 @@
 //! The command line, which is gdbserver's and a little more, as one typed configuration.
 
+mod bridge;
 pub(crate) mod command;
 mod subcommands;
 #[cfg(test)]
@@ -15,10 +16,14 @@ use clap::error::ErrorKind;
 use crate::logging;
 use crate::transport::{Access, Endpoint, EndpointError};
 
+const RECONNECT_TIME: Duration = Duration::from_secs(30);
+
 /// What the user asked for.
 #[derive(Debug)]
 pub(crate) enum Invocation {
     Serve(Box<Config>),
+    Connect(Box<crate::bridge::connect::Config>),
+    NewKey(PathBuf),
     /// Text for standard output, which ends with a newline.
     Print(String),
     GdbScript,
@@ -43,6 +48,9 @@ pub(crate) struct Config {
     pub(crate) init: Option<PathBuf>,
     pub(crate) shell_commands: bool,
     pub(crate) detach_after: Option<Duration>,
+    pub(crate) key: Option<PathBuf>,
+    /// How long to wait for a bridge whose link is lost.
+    pub(crate) reconnect_time: Duration,
 }
 
 /// What to debug before any client connects.
@@ -89,6 +97,12 @@ pub(crate) enum Error {
     Pid(String),
     #[error("--wait needs --attach and the name of a process.")]
     Wait,
+    #[error("--listen takes :PORT, HOST:PORT or unix:PATH.")]
+    ListenOnLine,
+    #[error(
+        "Standard input and output cannot lead to both the stub and the debugger: add --listen."
+    )]
+    StdioTwice,
 }
 
 /// Parses a whole command line, the program's own name included.
@@ -123,12 +137,10 @@ fn config(matches: &ArgMatches, as_gdbserver: bool) -> Result<Config, Error> {
     let comm = one::<OsString>(matches, "comm").unwrap_or_default();
     let endpoint = Endpoint::parse(&comm, as_gdbserver)?
         .with_line_settings(one(matches, "baud"), one(matches, "flow"))?;
+    let detach_after = one(matches, "detach-after");
     Ok(Config {
         endpoint,
-        access: Access {
-            any_user: matches.get_flag("allow-any-user"),
-            networks: many(matches, "allow"),
-        },
+        access: Access { needs_key: matches.contains_id("key"), ..access(matches) },
         start: start(matches)?,
         as_gdbserver,
         multi: matches.get_flag("multi"),
@@ -142,8 +154,16 @@ fn config(matches: &ArgMatches, as_gdbserver: bool) -> Result<Config, Error> {
         forward_output: matches.get_flag("forward-output"),
         init: one(matches, "init"),
         shell_commands: !matches.get_flag("no-shell-commands"),
-        detach_after: one(matches, "detach-after"),
+        detach_after,
+        key: one(matches, "key"),
+        reconnect_time: one(matches, "reconnect-time")
+            .unwrap_or(RECONNECT_TIME.min(detach_after.unwrap_or(Duration::MAX))),
     })
+}
+
+fn access(matches: &ArgMatches) -> Access {
+    let any_user = matches.get_flag("allow-any-user");
+    Access { any_user, networks: many(matches, "allow"), needs_key: false }
 }
 
 fn one<T: Clone + Send + Sync + 'static>(matches: &ArgMatches, id: &str) -> Option<T> {

@@ -14,6 +14,8 @@ pub(super) struct Subcommand {
 
 pub(super) const ALL: &[Subcommand] = &[
     // In the order of the help.
+    super::bridge::CONNECT,
+    super::bridge::NEW_KEY,
     GDB_SCRIPT,
 ];
 

@@ -1,16 +1,40 @@
 //! The event loop while a client is connected.
 
+use std::io;
+
 use tokio::task::{JoinSet, yield_now};
 
 use super::pace::Pace;
-use super::{Server, Terminated, busy};
+use super::reception::{self, Arrival};
+use super::{Server, Terminated};
+use crate::bridge::relay::Relay;
+use crate::logging::say;
 use crate::session::{Ending, Session};
 use crate::transport::Connection;
 
-/// How many other clients may be in the course of being turned away.
-const MAX_REFUSALS: usize = 16;
+const GONE: &str = "The stub no longer has this conversation";
 
 impl Server {
+    /// The connection that the session is to have: the client's own, or one to a relay for it.
+    pub(super) fn receive(&mut self, arrival: Arrival) -> io::Result<Option<Connection>> {
+        let greeting = arrival.connection().greeting();
+        let connection = match arrival {
+            Arrival::Debugger(connection) => connection,
+            Arrival::Bridge(hello, greeted) if hello.is_returning => {
+                reception::refuse(*greeted, GONE);
+                return Ok(None);
+            }
+            Arrival::Bridge(hello, greeted) => {
+                let (relay, local) =
+                    Relay::start(hello.token, *greeted, self.reception.welcome().patience)?;
+                self.relay = Some(relay);
+                local
+            }
+        };
+        greeting.inspect(|greeting| say!("{greeting}"));
+        Ok(Some(connection))
+    }
+
     pub(super) async fn converse(&mut self, connection: Connection) -> Result<Ending, Terminated> {
         let once = self.stub.config.once;
         let mut session = Session::new(&mut self.stub, &connection);
@@ -33,18 +57,47 @@ impl Server {
                 () = Pace::look_again(), if pace.expects_request() => {}
                 () = async { tokio::time::sleep_until(retransmit_at.unwrap_or_else(tokio::time::Instant::now)).await },
                     if retransmit_at.is_some() => session.retransmit(),
-                Ok(other) = self.listener.accept() => {
+                () = lose_connection(&mut self.relay) => {}
+                Ok(other) = self.reception.next() => {
+                    let Some(other) = take_back(&mut self.relay, other) else { continue };
                     // A client that reconnects at once can get here before the end of its old connection.
                     if let Some(ending) = session.catch_up() {
                         self.next_client = (!once).then_some(other);
                         return Ok(ending);
                     }
-                    while refusals.try_join_next().is_some() {}
-                    if refusals.len() < MAX_REFUSALS {
-                        refusals.spawn_local(busy::turn_away(other, connection.peer()));
+                    // A bridge that is lost gives way. A serial line has only one other end.
+                    let is_lost = self.relay.as_ref().is_some_and(|relay| relay.lost_at().is_some());
+                    if is_lost && (!once || other.connection().baud().is_some()) {
+                        self.next_client = Some(other);
+                        return Ok(Ending::Superseded);
                     }
+                    other.turn_away(&mut refusals, connection.peer());
                 }
             }
         }
     }
+}
+
+async fn lose_connection(relay: &mut Option<Relay>) {
+    match relay {
+        Some(relay) => relay.lose_connection().await,
+        None => std::future::pending().await,
+    }
+}
+
+/// Deals with a bridge that is returning, and gives any other arrival back.
+fn take_back(relay: &mut Option<Relay>, arrival: Arrival) -> Option<Arrival> {
+    match (arrival, relay) {
+        (Arrival::Bridge(hello, greeted), Some(relay)) if hello.token == relay.token => {
+            match relay.attach(*greeted) {
+                Ok(()) => say!("The bridge is back."),
+                Err(error) => say!("Cannot take the bridge back: {error}"),
+            }
+        }
+        (Arrival::Bridge(hello, greeted), _) if hello.is_returning => {
+            reception::refuse(*greeted, GONE)
+        }
+        (other, _) => return Some(other),
+    }
+    None
 }

@@ -1,8 +1,8 @@
 //! The stub's life: start the program, serve one client after another, and leave cleanly.
 
-mod busy;
 mod conversation;
 mod pace;
+mod reception;
 mod wakeups;
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
@@ -12,12 +12,16 @@ use anyhow::{Context, anyhow};
 use nix::sys::signal::Signal;
 use tokio::time::{Instant, sleep_until};
 
+use crate::bridge::channel::handshake::Welcome;
+use crate::bridge::key::Key;
+use crate::bridge::relay::Relay;
 use crate::cli::{AttachTarget, Config, Start};
 use crate::host;
 use crate::logging::{self, say};
 use crate::session::Ending;
 use crate::state::Stub;
 use crate::transport::{Connection, Listener};
+use reception::{Arrival, Reception};
 use wakeups::{Wakeup, Wakeups};
 
 /// The signal that told the stub to end.
@@ -34,9 +38,12 @@ pub(crate) fn run(config: Config) -> anyhow::Result<ExitCode> {
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
     let _context = runtime.enter();
     let wakeups = Wakeups::new().context("Cannot wait for signals")?;
+    let key = config.key.as_deref().map(Key::load).transpose()?;
     let listener = Listener::open(&config.endpoint, &config.access)?;
+    let welcome = Welcome { patience: listener.can_reconnect().then_some(config.reconnect_time) };
     let stub = Stub::new(config, &listener)?;
-    let mut server = Server { stub, listener, wakeups, next_client: None };
+    let reception = Reception::new(listener, key, welcome);
+    let mut server = Server { stub, relay: None, reception, wakeups, next_client: None };
     let tasks = tokio::task::LocalSet::new();
     let outcome = catch_unwind(AssertUnwindSafe(|| tasks.block_on(&runtime, server.serve())));
     // Every way out comes through here, a panic too.
@@ -54,10 +61,12 @@ pub(crate) fn run(config: Config) -> anyhow::Result<ExitCode> {
 
 struct Server {
     stub: Stub,
-    listener: Listener,
+    /// Of the bridge that the session is serving, if it is one.
+    relay: Option<Relay>,
+    reception: Reception,
     wakeups: Wakeups,
     /// A client that arrived just as the last one was leaving.
-    next_client: Option<Connection>,
+    next_client: Option<Arrival>,
 }
 
 impl Server {
@@ -66,24 +75,32 @@ impl Server {
         if self.stub.run_init_file()?.is_break() {
             return Ok(());
         }
-        self.listener.announce(self.stub.extended);
-        if self.listener.is_own_terminal() {
+        self.reception.listener.announce(self.stub.extended);
+        if self.reception.listener.is_own_terminal() {
             logging::silence_terminal();
         }
-        while let Some(connection) = self.await_client().await? {
-            connection.greeting().inspect(|greeting| say!("{greeting}"));
+        let mut alone_since = Instant::now();
+        while let Some(connection) = self.await_client(alone_since).await? {
             let ending = self.converse(connection).await?;
             self.stub.client_left();
+            let lost_at = self.relay.take().and_then(|relay| relay.lost_at());
+            alone_since = lost_at.map_or_else(Instant::now, Instant::from_std);
+            if ending == Ending::Superseded {
+                continue;
+            }
             if ending == Ending::Exit {
                 return Ok(());
             }
-            if self.stub.config.once || !self.listener.can_reconnect() || self.stub.is_done() {
+            if self.stub.config.once
+                || !self.reception.listener.can_reconnect()
+                || self.stub.is_done()
+            {
                 break;
             }
             say!("The client has gone. Waiting for the next one.");
-            self.listener.announce(self.stub.extended);
+            self.reception.listener.announce(self.stub.extended);
         }
-        self.listener.close();
+        self.reception.close();
         self.stub.engine.shut_down();
         self.outlive_children().await
     }
@@ -103,19 +120,24 @@ impl Server {
     }
 
     /// Keeps running programs going until a client comes. `None` means that there is no more to do.
-    async fn await_client(&mut self) -> Result<Option<Connection>, anyhow::Error> {
-        if let Some(connection) = self.next_client.take() {
+    async fn await_client(&mut self, since: Instant) -> anyhow::Result<Option<Connection>> {
+        if let Some(arrival) = self.next_client.take()
+            && let Some(connection) = self.receive(arrival)?
+        {
             return Ok(Some(connection));
         }
-        let mut deadline =
-            self.stub.config.detach_after.and_then(|delay| Instant::now().checked_add(delay));
+        let mut deadline = self.stub.config.detach_after.and_then(|delay| since.checked_add(delay));
         loop {
             self.stub.work_unattended();
             if self.stub.is_done() {
                 return Ok(None);
             }
             tokio::select! {
-                connection = self.listener.accept() => return Ok(Some(connection?)),
+                arrival = self.reception.next() => {
+                    if let Some(connection) = self.receive(arrival?)? {
+                        return Ok(Some(connection));
+                    }
+                }
                 wakeup = self.wakeups.next(self.stub.engine.sweep_due()) => wakeup.apply(&mut self.stub)?,
                 () = self.stub.console.readable() => self.stub.console.collect(),
                 () = tokio::task::yield_now(), if self.stub.engine.is_busy() => {}

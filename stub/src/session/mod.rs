@@ -25,6 +25,8 @@ use ferrule_protocol::request::{Control, Data, Request};
 use ferrule_protocol::{Malformed, ThreadId, ThreadPattern};
 use tokio::time::Instant;
 
+use crate::bridge::channel::handshake::ANNOUNCEMENT;
+use crate::bridge::relay::FENCE;
 use crate::inferior::{self, Pid, Tid};
 use crate::state::{AttachError, Removed, Stub};
 use crate::transport::Connection;
@@ -40,6 +42,8 @@ const REQUESTS_PER_TURN: usize = 32;
 pub(crate) enum Ending {
     /// The client has gone, or has nothing left to debug.
     Closed,
+    /// Another client has taken the link over.
+    Superseded,
     /// `monitor exit`
     Exit,
 }
@@ -175,6 +179,13 @@ impl<'a> Session<'a> {
             }
             Incoming::Damaged => {
                 (Err(Failure::Refused("the packet has a bad checksum")), Vec::new())
+            }
+            Incoming::Packet(body) if body == FENCE && self.wire.is_bridged() => {
+                return self.wire.send(&Reply(body));
+            }
+            // The bridge announces itself again, and is then heard by the server.
+            Incoming::Packet(body) if body.starts_with(ANNOUNCEMENT) && self.wire.is_serial() => {
+                return self.ending = Some(Ending::Superseded);
             }
             Incoming::Packet(body) => (self.route(&body), body),
         };

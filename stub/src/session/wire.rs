@@ -59,6 +59,10 @@ impl<'a> Wire<'a> {
         self.rate().is_some()
     }
 
+    pub(super) fn is_bridged(&self) -> bool {
+        matches!(self.connection.kind(), Kind::Bridged { .. })
+    }
+
     /// The size of packet to offer and to keep to. A serial line carries one well within gdb's 2 s.
     pub(super) fn packet_size(&self) -> usize {
         self.rate().map_or(MAX_PACKET, |rate| (rate as usize * 3 / 2).clamp(1024, 16 << 10))
@@ -66,7 +70,11 @@ impl<'a> Wire<'a> {
 
     /// How much of the program's output goes in one packet. Ctrl-C waits for it to cross.
     pub(super) fn output_size(&self) -> usize {
-        self.rate().map_or(READ_SIZE, |rate| (rate as usize / 20).clamp(32, 2048))
+        let rate = match self.connection.kind() {
+            Kind::Bridged { baud } => baud.map(|baud| baud / 10),
+            _ => self.rate(),
+        };
+        rate.map_or(READ_SIZE, |rate| (rate as usize / 20).clamp(32, 2048))
     }
 
     pub(super) fn is_closed(&self) -> bool {

@@ -13,6 +13,8 @@ pub(crate) struct Access {
     pub(crate) any_user: bool,
     /// The networks admitted beyond loopback. An empty list admits all.
     pub(crate) networks: Vec<Network>,
+    /// Whoever is admitted must still show a key.
+    pub(crate) needs_key: bool,
 }
 
 #[derive(Debug, thiserror::Error)]

@@ -1,17 +1,21 @@
 //! One client's byte stream. No call blocks, except `wait`.
 
-use std::cell::Cell;
-use std::io;
+use std::cell::{Cell, RefCell};
+use std::collections::VecDeque;
+use std::io::{self, Read};
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::os::unix::net::UnixStream;
 use std::rc::Rc;
 use std::time::Duration;
 
 use nix::errno::Errno;
 use nix::fcntl::{FcntlArg, OFlag, fcntl};
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
+use nix::sys::socket::{setsockopt, sockopt};
 use tokio::io::Interest;
 use tokio::io::unix::AsyncFd;
 
+use super::Stream;
 use super::serial::Line;
 use super::socket::Peer;
 use crate::sys::reactor;
@@ -21,7 +25,13 @@ pub(crate) enum Kind {
     Tcp,
     Unix,
     Stdio,
-    Serial { baud: u32 },
+    Serial {
+        baud: u32,
+    },
+    /// A local socket to the relay of a bridge, which is on a serial line if there is a rate.
+    Bridged {
+        baud: Option<u32>,
+    },
 }
 
 pub(crate) struct Connection {
@@ -31,11 +41,19 @@ pub(crate) struct Connection {
     medium: Medium,
     /// The last write found no room for all of its bytes.
     congested: Cell<bool>,
+    /// What was read to see who the client is.
+    unread: RefCell<VecDeque<u8>>,
+}
+
+/// Keeps a connection's line or flags as they are, while another thread has its stream.
+pub(crate) struct Lent {
+    _medium: Medium,
 }
 
 enum Medium {
     Socket(Peer),
     Serial(Rc<Line>),
+    Bridged { peer: String, baud: Option<u32> },
     // The two may share one set of flags, so they are restored in the reverse order of saving.
     Stdio { output: Unblocked, input: Unblocked },
 }
@@ -60,7 +78,35 @@ impl Connection {
     }
 
     fn new(watched: Option<AsyncFd<OwnedFd>>, medium: Medium) -> Self {
-        Self { watched, medium, congested: Cell::new(false) }
+        Self { watched, medium, congested: Cell::new(false), unread: RefCell::default() }
+    }
+
+    /// A connection that stands for this one, to be served by whoever has the socket.
+    pub(crate) fn bridged(&self) -> io::Result<(Self, UnixStream)> {
+        let (ours, theirs) = UnixStream::pair()?;
+        ours.set_nonblocking(true)?;
+        theirs.set_nonblocking(true)?;
+        // What waits in the socket crosses ahead of the stop that Ctrl-C asks for.
+        if self.baud().is_some() {
+            setsockopt(&ours, sockopt::SndBuf, &4096)?;
+        }
+        let medium =
+            Medium::Bridged { peer: format!("a bridge at {}", self.peer()), baud: self.baud() };
+        Ok((Self::new(Some(reactor::watch(ours.into(), Interest::READABLE)?), medium), theirs))
+    }
+
+    pub(crate) fn lend(self) -> io::Result<(Stream, Lent)> {
+        Ok((Stream::copy(self.input()?, self.output()?)?, Lent { _medium: self.medium }))
+    }
+
+    /// Has these bytes read again.
+    pub(crate) fn unread(&self, bytes: Vec<u8>) {
+        self.unread.replace(bytes.into());
+    }
+
+    /// The rate, if it is a serial line.
+    pub(crate) fn baud(&self) -> Option<u32> {
+        if let Kind::Serial { baud } = self.kind() { Some(baud) } else { None }
     }
 
     pub(crate) fn kind(&self) -> Kind {
@@ -69,6 +115,7 @@ impl Connection {
             Medium::Socket(Peer::Unix { .. }) => Kind::Unix,
             Medium::Serial(line) => Kind::Serial { baud: line.baud() },
             Medium::Stdio { .. } => Kind::Stdio,
+            Medium::Bridged { baud, .. } => Kind::Bridged { baud: *baud },
         }
     }
 
@@ -77,6 +124,7 @@ impl Connection {
             Medium::Socket(peer) => peer.to_string(),
             Medium::Serial(_) => "the serial line".to_owned(),
             Medium::Stdio { .. } => "stdio".to_owned(),
+            Medium::Bridged { peer, .. } => peer.clone(),
         }
     }
 
@@ -88,8 +136,8 @@ impl Connection {
 
     pub(crate) async fn readable(&self) -> io::Result<()> {
         match &self.watched {
-            Some(watched) => watched.readable().await.map(drop),
-            None => Ok(()),
+            Some(watched) if self.unread.borrow().is_empty() => watched.readable().await.map(drop),
+            _ => Ok(()),
         }
     }
 
@@ -103,6 +151,9 @@ impl Connection {
 
     /// Reads what has arrived, whether or not the reactor knows of it yet. Zero is the end.
     pub(crate) fn try_read(&self, buffer: &mut [u8]) -> io::Result<usize> {
+        if let count @ 1.. = self.unread.borrow_mut().read(buffer)? {
+            return Ok(count);
+        }
         let input = self.input()?;
         let result = match retry(|| nix::unistd::read(input, buffer)) {
             // This is how a terminal says that it was hung up.
@@ -165,13 +216,13 @@ fn retry<T>(mut call: impl FnMut() -> nix::Result<T>) -> nix::Result<T> {
 }
 
 /// An inherited descriptor, made non-blocking for now. Whoever started the stub shares its flags.
-struct Unblocked {
+pub(super) struct Unblocked {
     fd: OwnedFd,
     flags: OFlag,
 }
 
 impl Unblocked {
-    fn new(fd: BorrowedFd<'_>) -> io::Result<Self> {
+    pub(super) fn new(fd: BorrowedFd<'_>) -> io::Result<Self> {
         let fd = fd.try_clone_to_owned()?;
         let flags = OFlag::from_bits_retain(fcntl(&fd, FcntlArg::F_GETFL)?);
         fcntl(&fd, FcntlArg::F_SETFL(flags | OFlag::O_NONBLOCK))?;

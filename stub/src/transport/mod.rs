@@ -2,11 +2,13 @@
 
 mod access;
 mod connection;
+mod dial;
 mod endpoint;
 mod gate;
 mod peer_user;
 mod serial;
 mod socket;
+mod stream;
 
 use std::future::pending;
 use std::io::{self, IsTerminal};
@@ -16,11 +18,13 @@ use std::path::PathBuf;
 use nix::errno::Errno;
 
 pub(crate) use self::access::{Access, Network};
-pub(crate) use self::connection::{Connection, Kind};
+pub(crate) use self::connection::{Connection, Kind, Lent};
+pub(crate) use self::dial::{DialError, Dialer};
 use self::endpoint::Host;
 pub(crate) use self::endpoint::{Endpoint, EndpointError, Flow};
 use self::gate::Gate;
 use self::serial::Port;
+pub(crate) use self::stream::Stream;
 use crate::logging::say;
 
 #[derive(Debug, thiserror::Error)]
@@ -45,6 +49,7 @@ pub(crate) struct Listener {
     clients: Vec<IpAddr>,
     source: Source,
     own_terminal: bool,
+    needs_key: bool,
     announced: std::cell::Cell<bool>,
 }
 
@@ -82,7 +87,15 @@ impl Listener {
         };
         let own_terminal = matches!(&source, Source::Serial(port) if port.is_own_terminal());
         let endpoint = endpoint.clone();
-        Ok(Self { endpoint, addresses, clients, source, own_terminal, announced: false.into() })
+        Ok(Self {
+            endpoint,
+            addresses,
+            clients,
+            source,
+            own_terminal,
+            needs_key: access.needs_key,
+            announced: false.into(),
+        })
     }
 
     /// Says that a client can connect, and the first time also how.
@@ -107,12 +120,14 @@ impl Listener {
 
     /// Who can connect, if that may come as a surprise.
     fn reach(&self, port: u16) -> Option<String> {
-        if let Some(client) = self.clients.first() {
+        if let Some(client) = self.clients.first().filter(|_| !self.needs_key) {
             return Some(format!(
                 "Warning: {client} is another machine, which may connect and run code here."
             ));
         }
-        if let Some(open) = self.addresses.iter().find(|at| !access::is_loopback(at.ip())) {
+        if let Some(open) =
+            self.addresses.iter().find(|at| !self.needs_key && !access::is_loopback(at.ip()))
+        {
             return Some(format!(
                 "Warning: {open} is open to the network, and whoever connects can run code here."
             ));
@@ -139,6 +154,16 @@ impl Listener {
             _ => return None,
         };
         let mode = if extended { "extended-remote" } else { "remote" };
+        let target = match (self.needs_key, &self.endpoint) {
+            (false, _) => target,
+            (true, Endpoint::Unix(_)) => format!("| ferrule connect --key FILE unix:{target}"),
+            (true, _) => {
+                format!(
+                    "| ferrule connect --key FILE {}{target}",
+                    std::mem::take(&mut options).replace("-b", "--baud")
+                )
+            }
+        };
         let target = target.replace('\'', r"'\''");
         Some(format!("Connect with: gdb {options}-ex 'target {mode} {target}'"))
     }

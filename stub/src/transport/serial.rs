@@ -105,7 +105,7 @@ pub(super) struct Line {
 }
 
 impl Line {
-    fn open(wanted: &LineSettings) -> Result<Self, Error> {
+    pub(super) fn open(wanted: &LineSettings) -> Result<Self, Error> {
         let flags = OFlag::O_RDWR | OFlag::O_NOCTTY | OFlag::O_NONBLOCK | OFlag::O_CLOEXEC;
         let device = File::from(open(&wanted.path, flags, Mode::empty())?);
         let original = tty::settings(device.as_fd())?;

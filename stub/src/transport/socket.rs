@@ -64,7 +64,7 @@ impl Socket {
     }
 }
 
-fn tune(stream: &OwnedFd, peer: IpAddr) -> nix::Result<()> {
+pub(super) fn tune(stream: &OwnedFd, peer: IpAddr) -> nix::Result<()> {
     let interval = PATIENCE / (KEEP_ALIVE_PROBES + 2);
     setsockopt(stream, sockopt::TcpNoDelay, &true)?;
     setsockopt(stream, sockopt::KeepAlive, &true)?;
@@ -107,7 +107,7 @@ pub(super) fn client_addresses(host: &Host, family: Family) -> Result<Vec<IpAddr
     Ok(addresses.iter().filter(|_| foreign).map(SocketAddr::ip).collect())
 }
 
-fn resolve(host: &Host, family: Family) -> Result<Vec<SocketAddr>, OpenError> {
+pub(super) fn resolve(host: &Host, family: Family) -> Result<Vec<SocketAddr>, OpenError> {
     let both = |v4: Ipv4Addr, v6: Ipv6Addr| vec![(v4, 0).into(), (v6, 0).into()];
     let mut addresses: Vec<SocketAddr> = match host {
         Host::Everywhere => both(Ipv4Addr::UNSPECIFIED, Ipv6Addr::UNSPECIFIED),

@@ -19,13 +19,7 @@ pub(super) type Allocations = HashMap<u64, u64>;
 impl Session<'_> {
     /// lldb's own `x`, whose reply is the bytes alone.
     pub(super) fn read_bare(&self, address: u64, length: u64) -> Outcome {
-        let bytes = self.read_for_packet(address, length)?;
-        // lldb would take these for `OK` or an error. Given less, it asks for the rest.
-        let count = match bytes[..] {
-            [b'O', b'K'] | [b'E', _, _] | [b'E', _, _, b';', ..] => 1,
-            _ => bytes.len(),
-        };
-        Ok(Reply::binary("", &bytes[..count]))
+        Ok(Reply::bare_memory(&self.read_for_packet(address, length)?))
     }
 
     /// The mapping that holds `address`, or the gap from there to the next one.

@@ -85,6 +85,10 @@ impl<'a> Session<'a> {
             Kind::Unix => "Unix socket".into(),
             Kind::Stdio => "standard input and output".into(),
             Kind::Serial { baud } => format!("serial line at {baud} baud"),
+            Kind::Bridged { baud: None } => "bridge".into(),
+            Kind::Bridged { baud: Some(baud) } => {
+                format!("bridge, on a serial line at {baud} baud")
+            }
         };
         let (features, yes_no) = (&self.client.features, |yes| if yes { "yes" } else { "no" });
         vec![

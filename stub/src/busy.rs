@@ -5,20 +5,34 @@ use std::time::Duration;
 
 use ferrule_protocol::link::Link;
 use ferrule_protocol::reply::{ErrorStyle, Reply};
+use tokio::task::JoinSet;
 
 use crate::logging::say;
 use crate::transport::Connection;
 
+/// How many other clients may be in the course of being turned away.
+const MAX_REFUSALS: usize = 16;
 const PATIENCE: Duration = Duration::from_secs(2);
 /// gdb shows an error in reply to its first packet as a warning, and to its second as fatal.
 const REPLIES: usize = 2;
 const PACKET_LIMIT: usize = 4096;
 
-pub(super) async fn turn_away(connection: Connection, holder: String) {
+/// Does it in the background, as one of `refusals`.
+pub(crate) fn turn_away(refusals: &mut JoinSet<()>, connection: Connection, holder: String) {
+    while refusals.try_join_next().is_some() {}
+    if refusals.len() < MAX_REFUSALS {
+        let reply = Reply::error(ErrorStyle::Text, &note_refusal(&connection, &holder));
+        refusals.spawn_local(async move {
+            // A client that does not take the answer is turned away all the same.
+            let _ = tokio::time::timeout(PATIENCE, answer(&connection, &reply)).await;
+        });
+    }
+}
+
+/// Logs it, and returns what to tell the client.
+pub(crate) fn note_refusal(connection: &Connection, holder: &str) -> String {
     say!("Turned away {}: busy with {holder}", connection.peer());
-    let reply =
-        Reply::error(ErrorStyle::Text, &format!("Ferrule is busy with another client, {holder}"));
-    let _ = tokio::time::timeout(PATIENCE, answer(&connection, &reply)).await;
+    format!("Ferrule is busy with another client, {holder}")
 }
 
 async fn answer(connection: &Connection, reply: &Reply) -> io::Result<()> {
