@@ -9,6 +9,7 @@ from pathlib import Path
 import pytest
 
 from .abis import ABIS, Abi
+from .bridge import Workstation
 from .cable import Cable
 from .gdb import Gdb
 from .lldb import VERSIONS, Lldb
@@ -71,12 +72,30 @@ def build(machine: Target) -> Programs:
 
 
 @pytest.fixture
-def ferrule(target: Target) -> Callable[..., Stub]:
+def workstation(target: Target, tmp_path: Path) -> Iterator[Workstation]:
+    """Runs bridges on this machine, which the VM's binary cannot do."""
+    binary = BUILDS / "release/ferrule" if target.is_vm else target.ferrule
+    binary = Path(os.environ.get("FERRULE_BRIDGE") or binary)
+    with contextlib.closing(Workstation(target, binary, tmp_path / "cache")) as workstation:
+        yield workstation
+
+
+@pytest.fixture
+def route(request: pytest.FixtureRequest) -> str:
+    """How clients reach the stubs of this test: `direct`, or by a `bridge`."""
+    return str(getattr(request, "param", "direct"))
+
+
+@pytest.fixture
+def ferrule(target: Target, route: str, workstation: Workstation) -> Callable[..., Stub]:
     """Starts the stub with exactly these arguments."""
+
+    def detour(port: int) -> int:
+        return port if route == "direct" else workstation.listen(workstation.road(port).address)[1]
 
     def start(*args: Word, env: Mapping[str, str] | None = None, cwd: Path | None = None) -> Stub:
         process = target.spawn(target.ferrule, *args, env=env, cwd=cwd)
-        return Stub(target, process, loopback=target.comm not in args)
+        return Stub(target, process, loopback=target.comm not in args, detour=detour)
 
     return start
 

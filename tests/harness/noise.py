@@ -110,3 +110,33 @@ def is_detectable(original: bytes, spoiled: bytes) -> bool:
 
 def gdb_can_reject(original: bytes, spoiled: bytes) -> bool:
     return is_detectable(original, spoiled) and not re.search(rb"#(?![0-9a-fA-F]{2})", spoiled)
+
+
+class Static(Noise):
+    """Flips, drops and repeats bytes without regard for packets, and mixes in the console.
+
+    Nothing is left out, since the bridge has to bear it all. While `is_cut`, nothing crosses.
+    """
+
+    def __init__(self, seed: int, baud: int, damage: float = 0, console: float = 0) -> None:
+        super().__init__(seed, baud, damage, console)
+        self.is_cut = False
+
+    def towards_board(self, data: bytes) -> bytes:
+        return self._garble(data, self._to_board.dice, 0)
+
+    def towards_host(self, data: bytes) -> bytes:
+        return self._garble(data, self._to_host.dice, self._console)
+
+    def _garble(self, data: bytes, dice: random.Random, console: float) -> bytes:
+        garbled = bytearray()
+        for byte in b"" if self.is_cut else data:
+            if dice.random() < console:
+                self.console_lines += 1
+                garbled += dice.choice(CONSOLE_LINES)
+            if dice.random() < self._damage:
+                self.damaged += 1
+                garbled.extend(dice.choice([[byte ^ 1 << dice.randrange(8)], [], [byte, byte]]))
+            else:
+                garbled.append(byte)
+        return bytes(garbled)

@@ -11,11 +11,15 @@ import pytest
 from .abis import ABIS, narrow_abis
 
 CLIENTS = ["gdb", "gdb18"]
+ROUTES = ["direct", "bridge"]
+# The subjects whose tests are repeated through a bridge.
+BRIDGED = {"memory", "registers", "threads", "processes", "run_control", "lldb"}
 
 
 def pytest_addoption(parser: pytest.Parser) -> None:
     parser.addoption("--vm", metavar="CPU", help="run in the AArch64 VM, on this QEMU CPU model")
     parser.addoption("--client", choices=CLIENTS, help="use only this gdb")
+    parser.addoption("--route", choices=ROUTES, help="have every client reach its stub this way")
     parser.addoption(
         "--abi", action="append", choices=ABIS, help="build every test's programs for this ABI"
     )
@@ -38,6 +42,7 @@ def pytest_configure() -> None:
 
 def pytest_generate_tests(metafunc: pytest.Metafunc) -> None:
     choose_clients(metafunc)
+    choose_routes(metafunc)
     machine = machine_of(metafunc.config)
     if chosen := metafunc.config.getoption("abi"):
         if any(ABIS[name].machine != machine for name in chosen):
@@ -45,6 +50,29 @@ def pytest_generate_tests(metafunc: pytest.Metafunc) -> None:
         metafunc.parametrize("abi", chosen, indirect=True)
     elif metafunc.definition.get_closest_marker("every_abi"):
         metafunc.parametrize("abi", [machine, *narrow_abis(machine)], indirect=True)
+
+
+def choose_routes(metafunc: pytest.Metafunc) -> None:
+    if "route" not in metafunc.fixturenames or metafunc.definition.get_closest_marker("direct"):
+        return
+    if chosen := metafunc.config.getoption("route"):
+        metafunc.parametrize("route", [chosen], indirect=True)
+    elif metafunc.definition.path.stem.removeprefix("test_") in BRIDGED:
+        metafunc.parametrize("route", ROUTES, indirect=True)
+
+
+def is_one_too_many(item: pytest.Item) -> bool:
+    """Through a bridge, one gdb and one ABI are enough. In the VM, so are the tests of its CPU."""
+    parameters = item.callspec.params if hasattr(item, "callspec") else {}
+    if parameters.get("route") != "bridge" or item.config.getoption("route"):
+        return False
+    if item.config.getoption("vm") and item.path.stem not in ("test_memory", "test_registers"):
+        return True
+    is_narrow = parameters.get("abi", machine_of(item.config)) != machine_of(item.config)
+    is_varied = is_narrow and item.path.stem != "test_registers"
+    return is_varied or (
+        parameters.get("client") == "gdb18" and not item.config.getoption("client")
+    )
 
 
 def choose_clients(metafunc: pytest.Metafunc) -> None:
@@ -71,6 +99,8 @@ def pytest_collection_modifyitems(config: pytest.Config, items: list[pytest.Item
         parameters = item.callspec.params if hasattr(item, "callspec") else {}
         abi = ABIS[parameters.get("abi", machine_of(config))]
         if abi.name != abi.machine and "build" not in getattr(item, "fixturenames", []):
+            return False
+        if is_one_too_many(item):
             return False
         known = facts | abi.facts
         return all(known.issuperset(marker.args) for marker in item.iter_markers("only"))

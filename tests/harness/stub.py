@@ -1,5 +1,6 @@
 """The stub under test."""
 
+from collections.abc import Callable
 from functools import cached_property
 
 from .process import Process
@@ -9,7 +10,13 @@ from .target import Target
 class Stub:
     """A running `ferrule`. A program that it launches prints to the same transcript."""
 
-    def __init__(self, target: Target, process: Process, loopback: bool = True) -> None:
+    def __init__(
+        self,
+        target: Target,
+        process: Process,
+        loopback: bool = True,
+        detour: Callable[[int], int] = int,
+    ) -> None:
         self.process = process
         self.pid = process.pid
         self.expect = process.expect
@@ -17,6 +24,7 @@ class Stub:
         self.wait = process.wait
         self._target = target
         self._loopback = loopback
+        self._detour = detour
 
     @property
     def output(self) -> str:
@@ -30,7 +38,7 @@ class Stub:
     @cached_property
     def port(self) -> int:
         """Waits until it listens, and returns the port to connect to from here."""
-        return self._target.reach(self.target_port, self._loopback)
+        return self._detour(self._target.reach(self.target_port, self._loopback))
 
     @property
     def address(self) -> str:
