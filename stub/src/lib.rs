@@ -3,13 +3,16 @@
 mod bridge;
 mod busy;
 mod cli;
+mod coredump;
 mod gdb_script;
 mod host;
 mod inferior;
 mod logging;
+mod look;
 mod monitor;
 mod server;
 mod session;
+mod stacks;
 mod state;
 mod symbols;
 mod sys;
@@ -36,6 +39,7 @@ pub fn main() -> ExitCode {
         Ok(Invocation::Serve(config)) => server::run(*config),
         Ok(Invocation::Connect(config)) => bridge::connect::run(*config),
         Ok(Invocation::NewKey(path)) => bridge::key::Key::create(&path).map(|()| ExitCode::SUCCESS),
+        Ok(Invocation::Look(target, look)) => look::run(target, look),
         Ok(Invocation::Print(text)) => print(&text),
         Ok(Invocation::GdbScript) => print(monitor::GDB_SCRIPT),
         Err(error) => Err(error.into()),

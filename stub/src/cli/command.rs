@@ -28,6 +28,8 @@ const EXAMPLES: &str = "\
 Examples:
   ferrule :2345 ./app --verbose            then: gdb ./app -ex 'target remote :2345'
   ferrule --attach :2345 nginx             attach by name or process id
+  ferrule stacks 4242                      where every thread is, with no debugger
+  ferrule core 4242 app.core               a core, while the program runs on
   ferrule --multi :2345                    then: target extended-remote :2345
   ferrule --baud 115200 /dev/ttyS0 ./app   over a serial line
   gdb -ex 'target remote | ferrule connect -- ssh -T board ferrule - ./app'
@@ -77,10 +79,17 @@ pub(super) fn serving() -> Command {
         .args(diagnostics())
 }
 
-fn modes() -> [Arg; 5] {
+fn modes() -> [Arg; 9] {
     [
         flag("attach", "Attach to a running process, by id or by unique name"),
         flag("wait", "With --attach NAME, wait for the process to appear"),
+        flag("snapshot", "With --attach, debug a frozen copy while the process runs on")
+            .requires("attach")
+            .conflicts_with_all(["multi", "run"]),
+        super::looks::copy_limit_option(),
+        flag("run", "Let the program run at once, and hold it for a client if it crashes")
+            .conflicts_with("multi"),
+        flag("never-kill", "Detach from an attached program when a client asks to kill it"),
         flag("multi", "Need no program, and stay until `monitor exit`"),
         flag("once", "Exit when the first connection closes"),
         option("detach-after", "SECONDS", "Let the program go if no client returns in time")
@@ -95,7 +104,10 @@ fn launching() -> [Arg; 7] {
             .num_args(1..)
             .allow_hyphen_values(true)
             .value_terminator("--"),
-        flag("disable-randomization", "Turn address randomization off (default)"),
+        flag(
+            "disable-randomization",
+            "Turn address randomization off (default, except with --run)",
+        ),
         flag("no-disable-randomization", "Leave address randomization on")
             .overrides_with("disable-randomization"),
         flag("startup-with-shell", "Start programs through a shell (default)"),

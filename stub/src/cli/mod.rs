@@ -2,6 +2,7 @@
 
 mod bridge;
 pub(crate) mod command;
+mod looks;
 mod subcommands;
 #[cfg(test)]
 mod tests;
@@ -15,6 +16,7 @@ use clap::error::ErrorKind;
 
 use crate::logging;
 use crate::transport::{Access, Endpoint, EndpointError};
+pub(crate) use looks::Look;
 
 const RECONNECT_TIME: Duration = Duration::from_secs(30);
 
@@ -26,6 +28,7 @@ pub(crate) enum Invocation {
     NewKey(PathBuf),
     /// Text for standard output, which ends with a newline.
     Print(String),
+    Look(AttachTarget, Look),
     GdbScript,
 }
 
@@ -37,6 +40,11 @@ pub(crate) struct Config {
     /// The stub was started under the name `gdbserver`, and does as that would.
     pub(crate) as_gdbserver: bool,
     pub(crate) multi: bool,
+    pub(crate) snapshot: bool,
+    /// How many bytes a snapshot may copy of what a fork does not freeze.
+    pub(crate) copy_limit: u64,
+    pub(crate) run: bool,
+    pub(crate) never_kill: bool,
     pub(crate) once: bool,
     pub(crate) wrapper: Vec<OsString>,
     pub(crate) disable_randomization: bool,
@@ -144,9 +152,17 @@ fn config(matches: &ArgMatches, as_gdbserver: bool) -> Result<Config, Error> {
         start: start(matches)?,
         as_gdbserver,
         multi: matches.get_flag("multi"),
+        snapshot: matches.get_flag("snapshot"),
+        copy_limit: looks::copy_limit(matches),
+        run: matches.get_flag("run"),
+        never_kill: matches.get_flag("never-kill"),
         once: matches.get_flag("once"),
         wrapper: many(matches, "wrapper"),
-        disable_randomization: !matches.get_flag("no-disable-randomization"),
+        // A service should not lose a defence for the sake of a client that may never come.
+        disable_randomization: match matches.get_flag("run") {
+            true => matches.get_flag("disable-randomization"),
+            false => !matches.get_flag("no-disable-randomization"),
+        },
         startup_with_shell: !matches.get_flag("no-startup-with-shell"),
         escape_args: !matches.get_flag("no-escape-args"),
         disabled_packets: disabled_packets(matches),

@@ -16,6 +16,8 @@ pub(super) const ALL: &[Subcommand] = &[
     // In the order of the help.
     super::bridge::CONNECT,
     super::bridge::NEW_KEY,
+    super::looks::STACKS,
+    super::looks::CORE,
     GDB_SCRIPT,
 ];
 

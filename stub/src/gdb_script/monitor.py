@@ -20,6 +20,7 @@ class FerruleMonitor(gdb.Command):  # type: ignore[misc]
 
     def invoke(self, line: str, from_tty: bool) -> None:
         replies = self.paced(line) if remote.is_ferrule() else plain_replies(line)
+        is_stale = False
         with contextlib.closing(replies):
             for reply in replies:
                 if not reply:
@@ -31,8 +32,13 @@ class FerruleMonitor(gdb.Command):  # type: ignore[misc]
                 if re.fullmatch(rb"E[0-9a-fA-F]{2}", reply):
                     raise gdb.GdbError("Protocol error with Rcmd")
                 if reply != b"OK":
-                    gdb.write(remote.to_text(bytes.fromhex(reply.lstrip(b"O").decode())))
+                    output = remote.to_text(bytes.fromhex(reply.lstrip(b"O").decode()))
+                    is_stale |= "Took a snapshot of process" in output
+                    gdb.write(output)
                     gdb.flush()
+        if is_stale:
+            gdb.execute("maintenance flush register-cache", to_string=True)
+            gdb.execute("maintenance flush dcache", to_string=True)
 
     def paced(self, line: str) -> Generator[bytes, None, None]:
         """Python can read just one reply to a packet, so the stub waits to be asked for each."""

@@ -18,6 +18,10 @@ pub(crate) enum FindError {
     None(String),
     #[error("Several processes are named {name}. Attach to one by its id:{candidates}")]
     Several { name: String, candidates: String },
+    #[error("No process is named {0}.")]
+    NoneNow(String),
+    #[error("Several processes are named {name}. Choose one by its id: {ids}")]
+    SeveralIds { name: String, ids: String },
 }
 
 /// The one live process, other than the stub, that goes by `name`.
@@ -44,13 +48,27 @@ pub(crate) async fn find_process(name: &OsStr, wait: bool) -> Result<i32, FindEr
     }
 }
 
+/// As [`find_process`] with no waiting, and with an error of one line.
+pub(crate) fn find_process_now(name: &OsStr) -> Result<i32, FindError> {
+    let shown = name.display().to_string().replace(char::is_control, "?");
+    match &search(name)[..] {
+        [] => Err(FindError::NoneNow(shown)),
+        [pid] => Ok(*pid),
+        several => {
+            let ids: Vec<_> = several.iter().map(i32::to_string).collect();
+            Err(FindError::SeveralIds { name: shown, ids: ids.join(" ") })
+        }
+    }
+}
+
 fn search(name: &OsStr) -> Vec<i32> {
     let own = std::process::id().cast_signed();
     let is_candidate = |pid| {
         process::stat(pid, pid).is_some_and(|stat| {
             // A leader that has exited is a zombie even while its other threads run.
             let dead = stat.state == 'Z' && stat.num_threads <= 1;
-            pid != own && stat.ppid != own && !dead && !process::is_kernel_thread(&stat)
+            let is_copy = stat.comm == process::SNAPSHOT_NAME;
+            !is_copy && pid != own && stat.ppid != own && !dead && !process::is_kernel_thread(&stat)
         })
     };
     process::all().into_iter().filter(|&pid| goes_by(pid, name) && is_candidate(pid)).collect()

@@ -2,6 +2,9 @@
 
 use std::fs;
 
+/// The name that a snapshot's copy takes. Its command line is still the program's.
+pub(crate) const SNAPSHOT_NAME: &str = "frl-snapshot";
+
 /// The entries of `directory` that are numbers, in order.
 pub(crate) fn numbered(directory: &str) -> Vec<i32> {
     let entries = fs::read_dir(directory).into_iter().flatten().flatten();
@@ -78,6 +81,11 @@ impl Status {
     pub(super) fn numbers(&self, key: &str) -> Vec<u32> {
         let words = self.text(key).unwrap_or_default().split_whitespace();
         words.filter_map(|word| word.parse().ok()).collect()
+    }
+
+    /// The process's id in its own PID namespace.
+    pub(crate) fn inner_pid(&self) -> Option<i32> {
+        self.numbers("NStgid").last().map(|pid| pid.cast_signed())
     }
 
     pub(crate) fn number(&self, key: &str) -> Option<u32> {

@@ -2,7 +2,7 @@
 //!
 //! A client gives each thread an [`Order`]; the thread follows it until it has an [`Event`], which
 //! the client takes as a [`Report`]. Each folder is a part that keeps its own state, and imports
-//! point only to the right: `control -> life -> fast -> points -> tracee -> space`.
+//! point only to the right: `control -> snapshot -> life -> fast -> points -> tracee -> space`.
 
 mod control;
 mod error;
@@ -11,6 +11,7 @@ mod fast;
 mod ids;
 mod life;
 mod points;
+mod snapshot;
 mod space;
 mod tracee;
 
@@ -21,8 +22,8 @@ pub(crate) use fast::{Allowance, Filter, Trial};
 pub(crate) use ids::{Pid, Signal, SignalSet, Tid};
 pub(crate) use life::{Arguments, Launch, LaunchError, parse_wrapper};
 pub(crate) use points::{SyscallFilter, Trigger, trace};
+pub(crate) use snapshot::{Portrait, Snapshot, SnapshotError, ThreadState};
 pub(crate) use space::{Library, own_auxv_value};
-pub(crate) use tracee::fetcher;
 
 /// The process that outlives a SIGKILL of the stub.
 pub(crate) mod guardian {

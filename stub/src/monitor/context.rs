@@ -71,6 +71,11 @@ impl<'a> Context<'a> {
         self.console.tick()
     }
 
+    /// For work of the target's that shows how far it has got, which no command captures.
+    pub fn target_and_console(&mut self) -> (&mut dyn Target, &mut dyn Console) {
+        (self.target, self.console)
+    }
+
     /// For work that cannot stop halfway. An interruption shows again at the next output.
     pub fn progress(&mut self) -> impl FnMut() {
         || drop(self.console.tick())
@@ -105,7 +110,8 @@ impl<'a> Context<'a> {
     }
 
     pub fn program(&mut self) -> Result<Rc<Program>> {
-        let Thread { pid, tid, .. } = self.thread()?;
+        let thread = self.thread()?;
+        let (pid, tid) = (thread.pid, self.target.memory_holder(thread));
         if let Some((_, program)) = self.program.as_ref().filter(|(known, _)| *known == pid) {
             return Ok(program.clone());
         }

@@ -24,8 +24,8 @@ pub use context::{Console, Interrupted};
 pub use inspect::locations::{Found, Lookup};
 pub use language::completion::Completions;
 use language::registry::Registry;
-use language::text::{decode, encode};
-pub use target::{Breakpoint, Handling, Knob, Target, Thread};
+use language::text::{decode, encode, printable};
+pub use target::{Breakpoint, Handling, Knob, Progress, Target, Thread};
 
 pub use crate::gdb_script::GDB_SCRIPT;
 
@@ -53,6 +53,12 @@ impl Monitor {
             allows_shell,
             is_confined: false,
         }
+    }
+
+    /// The indexes, whether to show lines, and the most frames, for stacks that no command asked for.
+    pub fn unwinding(&mut self) -> (&mut Symbols, bool, usize) {
+        let frames = self.settings.max_frames.min(inspect::frames::MAX_FRAMES);
+        (&mut self.symbols, self.settings.shows_lines, frames)
     }
 
     /// Runs one line. The error, as [`explain`] words it, is for the caller to show.
@@ -107,6 +113,11 @@ impl Monitor {
             false,
         )
     }
+}
+
+/// Bytes that the program chose, as text that cannot start a line or steer a terminal.
+pub fn harmless(bytes: &[u8]) -> String {
+    printable(&String::from_utf8_lossy(bytes))
 }
 
 /// An error and its causes, as one line for the user.

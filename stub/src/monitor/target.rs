@@ -1,7 +1,11 @@
 //! All that the monitor asks of the engine. What `/proc` can tell, it reads for itself.
 
+use std::fmt::Display;
+use std::path::Path;
+
 use anyhow::Result;
 
+use crate::host::maps::Mapping;
 use crate::symbols::Registers;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -39,6 +43,9 @@ pub enum Knob {
     PageWatchpoints,
 }
 
+/// Called often, with a line that says how far the work has got. An error ends the work.
+pub type Progress<'a> = &'a mut dyn FnMut(&dyn Display) -> Result<()>;
+
 pub trait Target {
     /// The live threads of all processes, by process and then by thread ID.
     fn threads(&self) -> Vec<Thread>;
@@ -50,8 +57,20 @@ pub trait Target {
     fn registers(&mut self, thread: Thread, all: bool) -> Result<Vec<(String, Vec<u8>)>>;
     /// The registers to unwind from.
     fn innermost_frame(&mut self, thread: Thread) -> Result<Registers>;
-    /// The system call that a stopped thread is in, or will go back to.
-    fn system_call(&mut self, thread: Thread) -> Option<u64>;
+    /// The name of the system call that a thread is in, or will go back to.
+    fn system_call(&mut self, thread: Thread) -> Option<String>;
+    fn thread_name(&mut self, thread: Thread) -> Vec<u8>;
+    fn mappings(&self, thread: Thread) -> Result<Vec<Mapping>>;
+    /// The task whose files in /proc hold the thread's memory: for a snapshot, its copy.
+    fn memory_holder(&self, thread: Thread) -> i32;
+    /// This and the next return the lines to show.
+    fn renew_snapshot(&mut self, thread: Thread) -> Result<Vec<String>>;
+    fn write_core(
+        &mut self,
+        thread: Thread,
+        path: &Path,
+        progress: Progress,
+    ) -> Result<Vec<String>>;
     fn breakpoints(&self) -> Vec<Breakpoint>;
     /// Facts about the connection, each with its label.
     fn link(&self) -> Vec<(&'static str, String)>;
@@ -104,8 +123,28 @@ pub mod idle {
             bail!("no stack")
         }
 
-        fn system_call(&mut self, _: Thread) -> Option<u64> {
+        fn system_call(&mut self, _: Thread) -> Option<String> {
             None
+        }
+
+        fn thread_name(&mut self, _: Thread) -> Vec<u8> {
+            Vec::new()
+        }
+
+        fn mappings(&self, _: Thread) -> Result<Vec<Mapping>> {
+            bail!("no memory")
+        }
+
+        fn memory_holder(&self, thread: Thread) -> i32 {
+            thread.tid
+        }
+
+        fn renew_snapshot(&mut self, _: Thread) -> Result<Vec<String>> {
+            bail!("no memory")
+        }
+
+        fn write_core(&mut self, _: Thread, _: &Path, _: Progress) -> Result<Vec<String>> {
+            bail!("no memory")
         }
 
         fn breakpoints(&self) -> Vec<Breakpoint> {

@@ -49,7 +49,9 @@ pub(crate) fn run(config: Config) -> anyhow::Result<ExitCode> {
     // Every way out comes through here, a panic too.
     server.stub.engine.shut_down();
     match outcome {
-        Ok(Ok(())) => Ok(ExitCode::SUCCESS),
+        Ok(Ok(())) => {
+            Ok(server.stub.supervisor.and_then(|it| it.exit_status()).unwrap_or(0).into())
+        }
         Ok(Err(error)) => {
             error.downcast().map(|Terminated(signal)| ExitCode::from(128 + signal as u8))
         }
@@ -79,6 +81,7 @@ impl Server {
         if self.reception.listener.is_own_terminal() {
             logging::silence_terminal();
         }
+        self.stub.supervise();
         let mut alone_since = Instant::now();
         while let Some(connection) = self.await_client(alone_since).await? {
             let ending = self.converse(connection).await?;
@@ -101,7 +104,10 @@ impl Server {
             self.reception.listener.announce(self.stub.extended);
         }
         self.reception.close();
-        self.stub.engine.shut_down();
+        match &mut self.stub.supervisor {
+            Some(supervisor) => supervisor.stop_holding(&mut self.stub.engine),
+            None => self.stub.engine.shut_down(),
+        }
         self.outlive_children().await
     }
 
@@ -111,12 +117,20 @@ impl Server {
             Start::Nothing => return Ok(()),
             Start::Launch { .. } => return Ok(self.stub.launch().map(drop)?),
             Start::Attach(AttachTarget::Pid(pid)) => *pid,
+            Start::Attach(AttachTarget::Name { name, wait: false })
+                if self.stub.config.snapshot =>
+            {
+                host::find_process_now(name)?
+            }
             Start::Attach(AttachTarget::Name { name, wait }) => tokio::select! {
                 found = host::find_process(name, *wait) => found?,
                 signal = self.wakeups.termination() => return Err(signal.into()),
             },
         };
-        Ok(self.stub.attach(pid).map(drop)?)
+        match self.stub.config.snapshot {
+            true => self.stub.take_snapshot(pid),
+            false => Ok(self.stub.attach(pid).map(drop)?),
+        }
     }
 
     /// Keeps running programs going until a client comes. `None` means that there is no more to do.
@@ -126,12 +140,15 @@ impl Server {
         {
             return Ok(Some(connection));
         }
-        let mut deadline = self.stub.config.detach_after.and_then(|delay| since.checked_add(delay));
+        let mut delay = self.stub.config.detach_after;
+        let mut deadline = delay.and_then(|delay| since.checked_add(delay));
         loop {
             self.stub.work_unattended();
             if self.stub.is_done() {
                 return Ok(None);
             }
+            deadline = deadline.or_else(|| Instant::now().checked_add(delay?));
+            deadline.take_if(|_| !self.stub.is_holding());
             tokio::select! {
                 arrival = self.reception.next() => {
                     if let Some(connection) = self.receive(arrival?)? {
@@ -142,7 +159,8 @@ impl Server {
                 () = self.stub.console.readable() => self.stub.console.collect(),
                 () = tokio::task::yield_now(), if self.stub.engine.is_busy() => {}
                 () = sleep_until(deadline.unwrap_or_else(Instant::now)), if deadline.is_some() => {
-                    deadline = None;
+                    // Only a program under --run can come to be held again.
+                    (delay, deadline) = (delay.filter(|_| self.stub.config.run), None);
                     self.stub.release_all();
                 }
             }
@@ -156,12 +174,14 @@ impl Server {
         loop {
             self.stub.work_unattended();
             self.stub.console.spill();
-            if !self.stub.engine.has_released_children() {
+            let is_running = self.stub.supervisor.is_some() && self.stub.engine.has_processes();
+            if !is_running && !self.stub.engine.has_released_children() {
                 return Ok(());
             }
             tokio::select! {
                 wakeup = self.wakeups.next(self.stub.engine.sweep_due()) => wakeup.apply(&mut self.stub)?,
                 () = self.stub.console.readable() => {}
+                () = tokio::task::yield_now(), if self.stub.engine.is_busy() => {}
             }
         }
     }
@@ -171,7 +191,12 @@ impl Wakeup {
     fn apply(self, stub: &mut Stub) -> Result<(), Terminated> {
         match self {
             Self::Child(sender) => stub.engine.child_signalled(sender),
-            Self::Terminate(signal) => return Err(Terminated(signal)),
+            Self::Terminate(signal) => {
+                let Stub { supervisor, engine, .. } = stub;
+                if !supervisor.as_mut().is_some_and(|it| it.forward(engine, signal)) {
+                    return Err(Terminated(signal));
+                }
+            }
         }
         Ok(())
     }

@@ -45,7 +45,7 @@ impl Session<'_> {
             Control::Kill(pid) => {
                 let pid = self.named_process(Some(pid))?;
                 if !self.stub.engine.forget_exit(pid) {
-                    self.stub.engine.kill(pid)?;
+                    self.kill(pid)?;
                 }
                 self.end_if_done();
             }
@@ -55,7 +55,7 @@ impl Session<'_> {
                 return Ok(None);
             }
             Control::WasAttached(pid) => {
-                let attached = self.stub.engine.was_attached(self.named_process(pid)?)?;
+                let attached = self.outlives_client(self.named_process(pid)?)?;
                 return reply(Reply::text(u8::from(attached).to_string()));
             }
             Control::NonStop(non_stop) => self.set_non_stop(non_stop),
@@ -134,6 +134,12 @@ impl Session<'_> {
 
     fn detach(&mut self, pid: Pid) -> Outcome<()> {
         let engine = &mut self.stub.engine;
+        if let Some(supervisor) = self.stub.supervisor.as_mut().filter(|it| it.runs(pid)) {
+            supervisor.let_run(engine);
+            let is_last = !self.stub.extended && engine.processes().next().is_none();
+            self.ending = is_last.then_some(Ending::Closed);
+            return Ok(());
+        }
         if engine.tracer.runs_unattended(pid) || engine.has_persistent_commands(pid) {
             say!("Tracing or breakpoint commands go on in process {pid}, so it stays attached");
             return Ok(engine.run_unattended(pid)?);
@@ -147,9 +153,22 @@ impl Session<'_> {
         Ok(())
     }
 
+    /// A client that quits kills a program that was started for it, and detaches from any other.
+    fn outlives_client(&self, pid: Pid) -> Outcome<bool> {
+        let is_service = self.stub.supervisor.as_ref().is_some_and(|it| it.runs(pid));
+        Ok(self.stub.engine.was_attached(pid)? || is_service)
+    }
+
+    fn kill(&mut self, pid: Pid) -> Outcome<()> {
+        match self.stub.config.never_kill && self.outlives_client(pid)? {
+            true => self.detach(pid),
+            false => Ok(self.stub.engine.kill(pid)?),
+        }
+    }
+
     fn kill_all(&mut self) {
         for pid in self.stub.engine.processes().collect::<Vec<_>>() {
-            let _ = self.stub.engine.kill(pid);
+            let _ = self.kill(pid);
         }
     }
 

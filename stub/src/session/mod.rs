@@ -12,6 +12,7 @@ mod monitor;
 mod objects;
 mod resume;
 mod signals;
+mod snapshot;
 mod stop_reply;
 mod threads;
 mod trace;
@@ -200,6 +201,9 @@ impl<'a> Session<'a> {
 
     /// `None` means that no reply is due, or none yet.
     fn route(&mut self, body: &[u8]) -> Outcome<Option<Reply>> {
+        if let Some(answer) = self.guard_snapshot(body) {
+            return answer.map(Some);
+        }
         match self.speaks_lldb() {
             true => self.route_lldb(body),
             false => self.dispatch(Request::parse(body)?, body),

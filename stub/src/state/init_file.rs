@@ -16,7 +16,9 @@ impl Stub {
         let Some(path) = &config.init else { return Ok(ControlFlow::Continue(())) };
         let current = engine.processes().flat_map(|pid| engine.threads_of(pid)).next();
         let (link, removed) = (Vec::new(), &Removed::new());
-        let mut target = EngineTarget { engine, current, link, removed, wants_exit: false };
+        let copy_limit = config.copy_limit;
+        let mut target =
+            EngineTarget { engine, current, link, removed, copy_limit, wants_exit: false };
         let result = monitor.source(path, &mut target, &mut Terminal::default());
         result.map_err(|error| anyhow::anyhow!(error_text(&error)))?;
         Ok(if target.wants_exit { ControlFlow::Break(()) } else { ControlFlow::Continue(()) })

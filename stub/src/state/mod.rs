@@ -5,12 +5,13 @@ mod console;
 mod foreground;
 mod init_file;
 mod monitor_target;
+mod snapshots;
+mod supervisor;
 
 use std::io::Write;
 use std::os::unix::ffi::OsStrExt;
 
 use crate::cli::{Config, Start};
-use crate::host;
 use crate::inferior::{self, Arguments, Engine, Event, Exit, Launch, LaunchError, Pid, Report};
 use crate::logging::say;
 use crate::monitor::Monitor;
@@ -21,6 +22,8 @@ use foreground::Foreground;
 pub(crate) use monitor_target::{
     EngineTarget, Removed, breakpoints_in, check_termination, error_text, keyed,
 };
+pub(crate) use snapshots::{core_of_copy, explain_attach};
+use supervisor::Supervisor;
 
 pub(crate) struct Stub {
     pub(crate) config: Config,
@@ -30,6 +33,8 @@ pub(crate) struct Stub {
     pub(crate) extended: bool,
     pub(crate) launch: Launch,
     pub(crate) monitor: Monitor,
+    /// With `--run`.
+    pub(crate) supervisor: Option<Supervisor>,
     foreground: Foreground,
     link: Link,
     /// A client has said that it runs programs, so the stub is to stay for it.
@@ -80,6 +85,7 @@ impl Stub {
             extended: config.multi,
             launch,
             monitor: Monitor::new(config.shell_commands),
+            supervisor: None,
             foreground: Foreground::default(),
             link: match listener {
                 _ if listener.uses_stdio() => Link::Stdio,
@@ -108,10 +114,7 @@ impl Stub {
     }
 
     pub(crate) fn attach(&mut self, pid: i32) -> Result<Pid, AttachError> {
-        let pid = self.engine.attach(pid).map_err(|error| match error {
-            inferior::Error::System(errno) => AttachError(host::explain_attach_failure(pid, errno)),
-            other => AttachError(format!("Cannot attach to process {pid}: {other}")),
-        })?;
+        let pid = self.engine.attach(pid).map_err(|it| AttachError(explain_attach(pid, it)))?;
         say!("Attached; pid = {pid}");
         Ok(pid)
     }
@@ -121,9 +124,27 @@ impl Stub {
         (self.extended, self.asked_to_stay) = (true, true);
     }
 
+    pub(crate) fn take_snapshot(&mut self, pid: i32) -> anyhow::Result<()> {
+        snapshots::show(&mut self.engine, pid, self.config.copy_limit)?
+            .iter()
+            .for_each(|line| say!("{line}"));
+        // Tools wait for these words.
+        self.engine.processes().for_each(|pid| say!("Attached; pid = {pid}"));
+        Ok(())
+    }
+
+    /// With `--run`, sets the program going.
+    pub(crate) fn supervise(&mut self) {
+        let program = self.engine.processes().next().filter(|_| self.config.run);
+        if let Some(program) = program {
+            self.lend_terminal();
+            self.supervisor = Some(Supervisor::start(&mut self.engine, program));
+        }
+    }
+
     /// Whether the stub has nothing left to serve.
     pub(crate) fn is_done(&self) -> bool {
-        !self.extended && !self.engine.has_processes()
+        (!self.extended || self.config.run) && !self.engine.has_processes()
     }
 
     /// Lets the launched program read the terminal and take its Ctrl-C.
@@ -134,13 +155,26 @@ impl Stub {
     pub(crate) fn client_left(&mut self) {
         self.foreground.reclaim();
         self.engine.forget_client();
+        if let Some(supervisor) = &mut self.supervisor {
+            supervisor.note_client_left();
+            self.lend_terminal();
+        }
         // To gdbserver, `--multi` only means that it may start with no program.
         if self.config.as_gdbserver {
             self.extended = self.asked_to_stay;
         }
     }
 
+    /// Whether `--detach-after` has anything to count down to.
+    pub(crate) fn is_holding(&self) -> bool {
+        self.supervisor.as_ref().is_none_or(|supervisor| supervisor.is_holding(&self.engine))
+    }
+
     pub(crate) fn release_all(&mut self) {
+        if let Some(supervisor) = &mut self.supervisor {
+            say!("No client came. Letting the program go on.");
+            return supervisor.let_run(&mut self.engine);
+        }
         self.engine.welcome_client();
         for pid in self.engine.processes().collect::<Vec<_>>() {
             say!("No client came. Detaching from process {pid}");
@@ -153,7 +187,10 @@ impl Stub {
         self.engine.advance();
         while let Some(report) = self.engine.take_report() {
             self.note_exit(&report);
-            if self.engine.process_of(report.tid).is_some() {
+            let Self { supervisor, engine, monitor, .. } = self;
+            let is_caught =
+                supervisor.as_mut().is_some_and(|it| it.catch(engine, monitor, &report));
+            if !is_caught && self.engine.process_of(report.tid).is_some() {
                 let _ = self.engine.run_unattended(report.pid);
             }
         }
@@ -161,6 +198,7 @@ impl Stub {
     }
 
     pub(crate) fn note_exit(&mut self, report: &Report) {
+        self.supervisor.iter_mut().for_each(|supervisor| supervisor.note_exit(report));
         match report.event {
             Event::Exited(Exit::Code(code)) => say!("\nChild exited with status {code}"),
             Event::Exited(Exit::Signal(signal)) => {

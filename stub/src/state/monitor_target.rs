@@ -2,19 +2,18 @@
 
 use std::collections::BTreeMap;
 use std::ops::RangeInclusive;
+use std::path::Path;
 
 use anyhow::Result;
-use ferrule_arch::native::breakpoint::SYSCALL;
-use ferrule_arch::native::registers::code_address_mask;
-use nix::libc;
 
-use crate::inferior::{self, Engine, Pid, Signal, Tid, fetcher};
-use crate::monitor::{Breakpoint, Handling, Knob, Target, Thread, explain};
+use super::snapshots;
+use crate::coredump::Output;
+use crate::host::maps::Mapping;
+use crate::inferior::{self, Engine, Pid, Signal, Tid};
+use crate::monitor::{Breakpoint, Handling, Knob, Progress, Target, Thread, explain};
+use crate::stacks;
 use crate::symbols::Registers;
 use crate::sys::pending::is_termination_pending;
-
-/// The DWARF number of the register that holds a system call's number before the call.
-const NUMBER_REGISTER: u16 = if cfg!(target_arch = "aarch64") { 8 } else { 0 };
 
 /// How the breakpoints that the client has removed since it last resumed were done. gdb removes
 /// them all at each stop, which is just when the user asks.
@@ -57,6 +56,7 @@ pub(crate) struct EngineTarget<'a> {
     /// Empty while there is no client.
     pub(crate) link: Vec<(&'static str, String)>,
     pub(crate) removed: &'a Removed,
+    pub(crate) copy_limit: u64,
     pub(crate) wants_exit: bool,
 }
 
@@ -97,23 +97,44 @@ impl Target for EngineTarget<'_> {
     }
 
     fn innermost_frame(&mut self, thread: Thread) -> Result<Registers> {
-        let general = self.engine.general(Tid(thread.tid))?;
-        Ok(Registers::innermost(&general, code_address_mask(&mut fetcher(Tid(thread.tid)))))
+        Ok(stacks::innermost_frame(self.engine, Tid(thread.tid))?)
     }
 
-    /// /proc would do for x86-64, but AArch64 forgets the call when it rewinds to restart it.
-    fn system_call(&mut self, thread: Thread) -> Option<u64> {
-        let general = self.engine.general(Tid(thread.tid)).ok()?;
-        let mut has_call_at = |address| self.read_memory(thread, address, SYSCALL.len()) == SYSCALL;
-        let is_unfinished = [libc::EINTR, libc::ENOSYS]
-            .map(i64::from)
-            .contains(&general.syscall_result().wrapping_neg());
-        if (general.restarts_syscall() || is_unfinished)
-            && has_call_at(general.pc().wrapping_sub(SYSCALL.len() as u64))
-        {
-            return Some(general.syscall().0).filter(|&number| number != u64::MAX);
-        }
-        general.dwarf(NUMBER_REGISTER).filter(|_| has_call_at(general.pc()))
+    fn system_call(&mut self, thread: Thread) -> Option<String> {
+        let number = match thread.is_stopped {
+            true => self.engine.system_call(Tid(thread.tid)),
+            false => {
+                let line = std::fs::read_to_string(Tid(thread.tid).proc("syscall")).ok()?;
+                line.split(' ').next()?.parse().ok()
+            }
+        };
+        Some(stacks::system_call_name(self.engine.abi(Pid(thread.pid)).ok()?, number?))
+    }
+
+    fn thread_name(&mut self, thread: Thread) -> Vec<u8> {
+        self.engine.summary(Tid(thread.tid)).name.unwrap_or_default()
+    }
+
+    fn mappings(&self, thread: Thread) -> Result<Vec<Mapping>> {
+        Ok(self.engine.mappings(Pid(thread.pid))?)
+    }
+
+    fn memory_holder(&self, thread: Thread) -> i32 {
+        self.engine.snapshot().map_or(thread.tid, |snapshot| snapshot.portrait.source.0)
+    }
+
+    fn renew_snapshot(&mut self, thread: Thread) -> Result<Vec<String>> {
+        snapshots::renew(self.engine, Pid(thread.pid), self.copy_limit)
+    }
+
+    fn write_core(
+        &mut self,
+        thread: Thread,
+        path: &Path,
+        progress: Progress,
+    ) -> Result<Vec<String>> {
+        let (pid, output) = (Pid(thread.pid), Output::create(path)?);
+        snapshots::write_core(self.engine, pid, self.copy_limit, output, &mut |it| progress(&it))
     }
 
     fn breakpoints(&self) -> Vec<Breakpoint> {

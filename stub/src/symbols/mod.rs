@@ -40,7 +40,7 @@ use std::rc::Rc;
 
 use anyhow::{Context, Result};
 
-pub use calls::{Call, Unwinder, functions_at};
+pub use calls::{Call, Stack, Unwinder, functions_at};
 use debug_file::DebugSearch;
 pub use demangle::MAX_NAME;
 use elf::Elf;
@@ -52,7 +52,7 @@ pub use query::{Language, Matching, is_finished};
 pub use search::{Request, Symbol};
 use sources::Sources;
 pub use tables::Kind;
-pub use unwind::{Frame, Registers};
+pub use unwind::{Frame, Registers, StackMemory};
 
 use crate::host::maps::read_maps;
 use window::Window;

@@ -13,8 +13,7 @@ pub struct PerfMap(BTreeMap<u64, (u64, Box<[u8]>)>);
 impl PerfMap {
     /// The program names the file by the pid that it has in its own namespace.
     pub fn of_process(pid: i32, root: &Path) -> PerfMap {
-        let status = Status::of(pid);
-        let own = status.text("NStgid").and_then(|ids| ids.split_whitespace().last()?.parse().ok());
+        let own = Status::of(pid).inner_pid();
         let path = root.join(format!("tmp/perf-{}.map", own.unwrap_or(pid)));
         PerfMap::parse(&open_regular(&path).and_then(|file| file.read().ok()).unwrap_or_default())
     }

@@ -61,6 +61,7 @@ impl Engine {
     pub(super) fn reports_signal(&self, tid: Tid, signal: Signal) -> bool {
         // A thread that runs to the exits of its range comes back from a handler by itself.
         self.interest.reports(signal, self.agenda.is_ordered_to_step(tid) && self.single_steps(tid))
+            || self.holds_for(tid, signal)
     }
 
     /// Whether the C library sent the signal for its own ends, as in `pthread_cancel` and `setuid`.

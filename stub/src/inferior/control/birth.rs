@@ -19,13 +19,19 @@ use crate::sys::spawn::Streams;
 const MAX_RECOUNTS: usize = 1000;
 
 impl Engine {
-    fn add_space(&mut self, space: Space) -> SpaceId {
+    pub(super) fn add_space(&mut self, space: Space) -> SpaceId {
         self.last_space = self.last_space.successor();
         self.spaces.insert(self.last_space, space);
         self.last_space
     }
 
-    fn add_process(&mut self, pid: Pid, origin: Origin, space: SpaceId, points: ProcessPoints) {
+    pub(super) fn add_process(
+        &mut self,
+        pid: Pid,
+        origin: Origin,
+        space: SpaceId,
+        points: ProcessPoints,
+    ) {
         self.tracees.add_process(pid, origin, self.spaces[&space].memory.abi(), space);
         self.points.insert(pid, points);
     }
@@ -44,7 +50,12 @@ impl Engine {
         self.add_thread(pid, tid, true)
     }
 
-    fn add_thread(&mut self, pid: Pid, tid: Tid, announced: bool) -> Result<&mut Thread> {
+    pub(super) fn add_thread(
+        &mut self,
+        pid: Pid,
+        tid: Tid,
+        announced: bool,
+    ) -> Result<&mut Thread> {
         self.tracees.add_thread(pid, tid).inspect(|_| self.agenda.add(pid, tid, announced))
     }
 

@@ -74,7 +74,8 @@ impl Engine {
         self.abandon_event(tid);
         self.tracees.thread_mut(tid)?.note_exit();
         let pid = self.tracees.pid_of(tid)?;
-        let announced = self.agenda.is_announced(tid) && self.agenda.is_attended(pid);
+        let is_awaited = self.agenda.is_attended(pid) || self.interest.supervised == Some(pid);
+        let announced = self.agenda.is_announced(tid) && is_awaited;
         if tid == pid.leader() {
             self.strangers.forget_child(pid);
         }
@@ -134,6 +135,9 @@ impl Engine {
 
     /// Kills a process, with any child that the client has not heard of, and waits for it to go.
     pub(crate) fn kill(&mut self, pid: Pid) -> Result<()> {
+        if self.end_snapshot(pid) {
+            return Ok(());
+        }
         self.tracees.process(pid)?;
         let threads = self.tracees.tids_of(pid);
         for &tid in &threads {

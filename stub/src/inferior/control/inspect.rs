@@ -8,7 +8,7 @@ use nix::libc;
 use super::{Engine, Space};
 use crate::host::{self, maps::Mapping};
 use crate::inferior::space::{Image, ThreadLocals, tags};
-use crate::inferior::tracee::{SignalInfo, Stop, TaskStat, fetcher, thread_pointer};
+use crate::inferior::tracee::{SignalInfo, Stop, TaskStat};
 use crate::inferior::{Error, Event, Library, Pid, Result, Tid};
 use crate::sys::ptrace::SIGINFO_SIZE;
 
@@ -25,7 +25,7 @@ pub(crate) struct ThreadSummary {
 impl Engine {
     /// A thread through which to read the process's files in /proc: a dead leader's are empty.
     pub(crate) fn live_thread(&self, pid: Pid) -> Result<Tid> {
-        self.tracees.live_thread(pid)
+        self.snapshot_of(pid).map_or_else(|| self.tracees.live_thread(pid), |it| Ok(it.source))
     }
 
     pub(crate) fn abi(&self, pid: Pid) -> Result<&'static Abi> {
@@ -38,9 +38,10 @@ impl Engine {
 
     pub(crate) fn summary(&mut self, tid: Tid) -> ThreadSummary {
         let (name, core) = TaskStat::of(tid).map(|stat| (stat.name, stat.core)).unzip();
+        let name = self.snapshot().map_or(name, |snapshot| snapshot.portrait.name_of(tid));
+        let pointer = self.thread_pointer(tid);
         let loader = self.tracees.pid_of(tid).and_then(|pid| self.loader(pid)).ok();
-        let handle = loader
-            .and_then(|(image, locals)| locals.handle(image, thread_pointer(tid, image.abi())?));
+        let handle = loader.and_then(|(image, locals)| locals.handle(image, pointer?));
         ThreadSummary { name, core: core.flatten(), handle }
     }
 
@@ -71,7 +72,9 @@ impl Engine {
 
     /// As [`Self::layout`], but made anew if the thread has changed its vector length.
     pub(crate) fn fresh_layout(&mut self, tid: Tid) -> Result<Rc<Layout>> {
-        if self.layout(tid)?.is_stale(&mut fetcher(tid)) {
+        let layout = self.layout(tid)?;
+        let registers = self.tracees.thread_mut(tid)?.registers();
+        if registers.is_ok_and(|registers| layout.is_stale(&mut registers.fetcher())) {
             self.tracees.process_mut(self.tracees.pid_of(tid)?)?.set_layout(None);
         }
         self.layout(tid)
@@ -185,12 +188,16 @@ impl Engine {
     }
 
     fn loader(&mut self, pid: Pid) -> Result<(Image<'_>, &mut ThreadLocals)> {
-        let (tracees, Space { memory, thread_locals, .. }, _) = self.split(pid)?;
-        Ok((Image::new(memory, tracees.live_thread(pid)?), thread_locals))
+        let live = self.live_thread(pid)?;
+        let Space { memory, thread_locals, .. } = self.space_mut(pid)?;
+        Ok((Image::new(memory, live), thread_locals))
     }
 
     pub(crate) fn mappings(&self, pid: Pid) -> Result<Vec<Mapping>> {
-        self.image(pid)?.mappings()
+        match self.snapshot_of(pid) {
+            Some(portrait) => Ok(portrait.regions.iter().map(|it| it.mapping.clone()).collect()),
+            None => self.image(pid)?.mappings(),
+        }
     }
 
     pub(crate) fn auxv(&self, pid: Pid) -> Result<Vec<u8>> {
@@ -226,8 +233,9 @@ impl Engine {
     /// The address of a thread's copy of the variable at `offset` in a module's storage.
     pub(crate) fn thread_local(&mut self, tid: Tid, link_map: u64, offset: u64) -> Result<u64> {
         self.general(tid)?;
+        let pointer = self.thread_pointer(tid);
         let (image, locals) = self.loader(self.tracees.pid_of(tid)?)?;
-        locals.address(image, thread_pointer(tid, image.abi()), link_map, offset)
+        locals.address(image, pointer, link_map, offset)
     }
 
     /// The symbols that only the client can look up, for finding thread-locals.

@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 
 use crate::inferior::tracee::Thread;
-use crate::inferior::{Event, Signal, SignalSet};
+use crate::inferior::{Event, Pid, Signal, SignalSet};
 
 /// What the user wants done with one signal, whatever the client says.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -19,6 +19,10 @@ pub(crate) struct Interest {
     pub(crate) stopping_signals: SignalSet,
     /// Signals to drop, rather than deliver, when a process is let go.
     pub(crate) withheld_signals: SignalSet,
+    /// The process whose end is reported even with no client.
+    pub(crate) supervised: Option<Pid>,
+    /// Signals to report even then, if that process would die of them.
+    pub(crate) deadly_signals: SignalSet,
     /// The user's own word on single signals, which outranks the client's.
     pub(crate) overrides: HashMap<Signal, Handling>,
     pub(crate) forks: bool,
@@ -29,6 +33,10 @@ pub(crate) struct Interest {
 }
 
 impl Interest {
+    pub(crate) fn has_client(&self) -> bool {
+        self.stopping_signals != SignalSet::default()
+    }
+
     /// Whether to report a signal, and whether to deliver it when no client decides.
     pub(crate) fn handling(&self, signal: Signal) -> Handling {
         self.overrides.get(&signal).copied().unwrap_or(Handling {
@@ -40,7 +48,7 @@ impl Interest {
     /// Whether a thread should stop for this signal. A step into the handler would lose the
     /// client, so while `stepping` it hears even of signals that it passes.
     pub(super) fn reports(&self, signal: Signal, stepping: bool) -> bool {
-        self.stopping_signals != SignalSet::default() && (stepping || self.handling(signal).stop)
+        self.has_client() && (stepping || self.handling(signal).stop)
     }
 
     /// Gives the program `signal` when the thread next runs, unless the user objects.
@@ -71,6 +79,7 @@ impl Interest {
     /// Keeps only what outlives a client.
     pub(super) fn forget_client(&mut self) {
         let overrides = std::mem::take(&mut self.overrides);
-        *self = Self { withheld_signals: self.withheld_signals, overrides, ..Self::default() };
+        let Self { withheld_signals, supervised, deadly_signals, .. } = *self;
+        *self = Self { withheld_signals, supervised, deadly_signals, overrides, ..Self::default() };
     }
 }

@@ -9,6 +9,7 @@ mod birth;
 mod client;
 mod exit;
 mod filters;
+mod freeze;
 mod inspect;
 mod interest;
 mod park;
@@ -21,6 +22,7 @@ mod rescue;
 mod step;
 mod traps;
 mod wait;
+mod whereabouts;
 
 use std::collections::HashMap;
 
@@ -36,6 +38,7 @@ use super::life::Strangers;
 use super::life::guardian::Guardianship;
 use super::points::trace::Tracer;
 use super::points::{Hardware, Sites, Survey, SyscallFilter};
+use super::snapshot::Snapshot;
 use super::space::{Memory, SpaceId, ThreadLocals, kernel_forces_writes};
 use super::tracee::{Crew, Pause, Tracees};
 use super::{Error, Pid, Result, Tid};
@@ -86,6 +89,10 @@ pub(crate) struct Engine {
     replay: Replay,
     strangers: Strangers,
     guardianship: Guardianship,
+    /// The one that stands in the tables for its process.
+    snapshot: Option<Snapshot>,
+    /// While a program's pause is to be short: how long a halt waits for uninterruptible sleep.
+    sleeper_patience: Option<std::time::Duration>,
 }
 
 impl Engine {

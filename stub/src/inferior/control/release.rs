@@ -16,6 +16,9 @@ use crate::sys::ptrace::{self, Restart};
 impl Engine {
     /// Undoes everything that the stub did to a process, and detaches from it.
     pub(crate) fn release(&mut self, pid: Pid) -> Result<()> {
+        if self.end_snapshot(pid) {
+            return Ok(());
+        }
         self.halt(&self.tracees.tids_of(pid));
         self.tracees.process(pid)?;
         self.agenda.start_leaving(pid);

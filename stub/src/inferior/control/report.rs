@@ -159,6 +159,8 @@ impl Engine {
         let (order, options) = (entry.order().cloned(), entry.options());
         let Some(event) = entry.event().cloned() else { return Ok(false) };
         Ok(match event {
+            Event::Signal(signal) if self.holds_for(tid, signal) => true,
+            Event::ForeignTrap if self.holds_for(tid, Signal::TRAP) => true,
             _ if !self.agenda.is_attended(pid) => false,
             Event::Stepped => match order {
                 Some(Order::StepWithin(range)) => !range.contains(&self.pc(tid)?),

@@ -1,11 +1,11 @@
 //! Taking statuses from the kernel, and bringing threads to a stop.
 
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use nix::errno::Errno;
 
 use super::Engine;
-use crate::inferior::tracee::{PATIENCE, Status, Thread};
+use crate::inferior::tracee::{PATIENCE, Status, TaskStat, Thread};
 use crate::inferior::{Pid, Result, Tid};
 
 impl Engine {
@@ -64,11 +64,26 @@ impl Engine {
     /// Stops these threads. Those with an order go on again at the next `advance`.
     pub(super) fn halt(&mut self, threads: &[Tid]) {
         threads.iter().for_each(|&tid| self.tracees.request_stop(tid));
-        let deadline = Instant::now() + PATIENCE;
+        let began = Instant::now();
         for &tid in threads {
-            self.await_stop(tid, deadline, Thread::is_expected_to_stop);
+            while let Some(deadline) = self.next_look(tid, began) {
+                self.await_stop(tid, deadline, Thread::is_expected_to_stop);
+                if self.sleeper_patience.is_none() || Instant::now() < deadline {
+                    break;
+                }
+            }
             self.tracees.thread_mut(tid).into_iter().for_each(Thread::note_overdue);
         }
+    }
+
+    /// Until when to wait for a thread that was asked to stop at `began`, if at all.
+    fn next_look(&self, tid: Tid, began: Instant) -> Option<Instant> {
+        const STEP: Duration = Duration::from_millis(1);
+        self.tracees.thread(tid).ok().filter(|thread| thread.is_expected_to_stop())?;
+        let Some(patience) = self.sleeper_patience else { return Some(began + PATIENCE) };
+        let waited = began.elapsed();
+        let sleeps = || TaskStat::of(tid).is_some_and(|stat| stat.state == b'D');
+        (waited < patience || (waited < PATIENCE && !sleeps())).then(|| Instant::now() + STEP)
     }
 
     /// Makes sure that no thread executes an instruction in this process's memory.

@@ -72,5 +72,5 @@ fn status_number(tid: Tid, name: &str) -> Option<i32> {
 
 fn is_traced_by_another(tid: Tid) -> bool {
     status_number(tid, "TracerPid")
-        .is_some_and(|tracer| tracer != 0 && tracer != std::process::id() as i32)
+        .is_some_and(|tracer| tracer != 0 && tracer != nix::unistd::gettid().as_raw())
 }

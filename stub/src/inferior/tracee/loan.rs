@@ -97,7 +97,6 @@ impl<'a> Loan<'a> {
     }
 
     /// Makes a call that creates a task. The task is traced, and its first stop is the caller's to wait for.
-    #[expect(dead_code)]
     pub(crate) fn spawn(&mut self, name: &str, arguments: [u64; 6]) -> Result<Tid> {
         self.call(name, arguments)?;
         self.child.take().ok_or(Error::Refused("the new task is not traced"))

@@ -12,6 +12,8 @@ use crate::sys::ptrace;
 pub(crate) struct Registers {
     tid: Tid,
     sets: HashMap<u32, Vec<u8>>,
+    /// They are a snapshot's, and the thread is not traced.
+    is_frozen: bool,
 }
 
 /// Reads register sets for the `arch` crate, which makes no system calls of its own.
@@ -38,11 +40,26 @@ pub(crate) fn write_debug_registers(
 
 impl Registers {
     pub(super) fn new(tid: Tid) -> Self {
-        Self { tid, sets: HashMap::new() }
+        Self { tid, sets: HashMap::new(), is_frozen: false }
+    }
+
+    /// From now on these sets are all that there is.
+    pub(crate) fn freeze(&mut self, sets: impl IntoIterator<Item = (u32, Vec<u8>)>) {
+        (self.sets, self.is_frozen) = (sets.into_iter().collect(), true);
+    }
+
+    /// As the free function, but true of a snapshot too.
+    pub(crate) fn fetcher(&self) -> impl FnMut(u32, usize) -> Option<Vec<u8>> {
+        |note, capacity| match self.is_frozen {
+            true => self.sets.get(&note).map(|set| set[..set.len().min(capacity)].to_vec()),
+            false => fetcher(self.tid)(note, capacity),
+        }
     }
 
     pub(super) fn clear(&mut self) {
-        self.sets.clear();
+        if !self.is_frozen {
+            self.sets.clear();
+        }
     }
 
     fn set(&mut self, note: u32, capacity: usize) -> Result<&mut Vec<u8>> {

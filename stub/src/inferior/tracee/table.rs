@@ -6,7 +6,7 @@ use std::rc::Rc;
 use ferrule_arch::{Abi, Layout};
 use nix::libc;
 
-use super::{Loan, Reaper, Thread, fetcher, has_disposition};
+use super::{Loan, Reaper, Thread, has_disposition};
 use crate::inferior::space::{self, Memory, SpaceId};
 use crate::inferior::{Error, Pid, Result, Signal, Tid};
 use crate::sys::ptrace::Restart;
@@ -200,10 +200,11 @@ impl Tracees {
     pub(crate) fn probe_layout(&mut self, tid: Tid) -> Result<Rc<Layout>> {
         self.thread_mut(tid)?.general()?;
         let auxv = space::auxv(tid).unwrap_or_default();
-        let process = self.process_mut(self.pid_of(tid)?)?;
+        let thread = self.threads.get_mut(&tid).ok_or(Error::Gone)?;
+        let process = self.processes.get_mut(&thread.pid()).ok_or(Error::Gone)?;
         let [hwcap, hwcap2] =
             [libc::AT_HWCAP, libc::AT_HWCAP2].map(|key| space::auxv_value(&auxv, process.abi, key));
-        let layout = (process.abi.probe)(hwcap, hwcap2, &mut fetcher(tid));
+        let layout = (process.abi.probe)(hwcap, hwcap2, &mut thread.registers()?.fetcher());
         Ok(process.layout.insert(Rc::new(layout)).clone())
     }
 

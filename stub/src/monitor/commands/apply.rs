@@ -150,7 +150,7 @@ impl<'a> Application<'a> {
     }
 
     fn in_thread(&self, context: &mut Context, thread: Thread) -> Result<()> {
-        let header = format!("\nThread {} \"{}\":", thread.tid, thread_name(thread));
+        let header = format!("\nThread {} \"{}\":", thread.tid, thread_name(context, thread));
         let outer = (context.thread.replace(thread), context.frame.take());
         let result = self.run(context, &header);
         (context.thread, context.frame) = outer;

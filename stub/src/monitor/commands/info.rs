@@ -4,15 +4,14 @@ use std::fs;
 use std::os::unix::fs::PermissionsExt;
 
 use anyhow::{Context as _, Result, ensure};
-use ferrule_arch::native::syscalls;
 
 use super::help::only_subcommands;
-use crate::host::maps::{Mapping, read_maps};
+use crate::host::maps::Mapping;
 use crate::host::process;
 use crate::monitor::Thread;
 use crate::monitor::context::Context;
 use crate::monitor::inspect::addresses::describe_code;
-use crate::monitor::inspect::threads::{offer_threads, task_file, thread_name};
+use crate::monitor::inspect::threads::{offer_threads, thread_name};
 use crate::monitor::language::arguments::{expect_none, last_word};
 use crate::monitor::language::completion::Completer;
 use crate::monitor::language::numbers::NumberList;
@@ -83,6 +82,11 @@ Examples:
     ]
 }
 
+fn task_file(thread: Thread, name: &str) -> String {
+    let bytes = fs::read(format!("/proc/{}/task/{}/{name}", thread.pid, thread.tid));
+    decode(bytes.unwrap_or_default().trim_ascii_end())
+}
+
 fn thread_state(thread: Thread) -> &'static str {
     match process::stat(thread.pid, thread.tid).map(|stat| stat.state) {
         _ if thread.is_stopped => "stopped",
@@ -91,19 +95,6 @@ fn thread_state(thread: Thread) -> &'static str {
         Some('T' | 't') => "stopped by job control",
         Some('Z' | 'X') | None => "exited",
         Some(_) => "running",
-    }
-}
-
-fn system_call(context: &mut Context, thread: Thread) -> String {
-    let number = match thread.is_stopped {
-        true => context.target.system_call(thread),
-        false => {
-            task_file(thread, "syscall").split(' ').next().and_then(|number| number.parse().ok())
-        }
-    };
-    match number {
-        Some(number) => syscalls::name(number).map_or_else(|| number.to_string(), String::from),
-        None => "-".into(),
     }
 }
 
@@ -121,8 +112,8 @@ fn threads(context: &mut Context, text: &str) -> Result<()> {
             id,
             thread.pid.to_string(),
             state,
-            system_call(context, thread),
-            thread_name(thread),
+            context.target.system_call(thread).unwrap_or("-".into()),
+            thread_name(context, thread),
         ]);
     }
     match text {
@@ -158,7 +149,7 @@ fn mapped_path(mapping: &Mapping) -> String {
 
 fn maps(context: &mut Context, text: &str) -> Result<()> {
     expect_none("info maps", text)?;
-    let rows = read_maps(context.thread()?.tid)?.into_iter().map(|mapping| {
+    let rows = context.target.mappings(context.thread()?)?.into_iter().map(|mapping| {
         let (path, Mapping { range, permissions, offset, .. }) = (mapped_path(&mapping), mapping);
         let size = format!("{:#x}", range.end - range.start);
         [address(range.start), address(range.end), size, permissions, format!("{offset:#x}"), path]

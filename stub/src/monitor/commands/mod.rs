@@ -12,6 +12,7 @@ pub mod scripts;
 pub mod settings;
 mod shell;
 mod signals;
+mod snapshots;
 mod stack;
 mod symbols;
 
@@ -35,6 +36,7 @@ pub fn registry() -> Registry {
         settings::commands(),
         shell::commands(),
         signals::commands(),
+        snapshots::commands(),
         stack::commands(),
         symbols::commands(),
     ];

@@ -5,7 +5,6 @@ use std::ops::ControlFlow;
 use anyhow::{Context as _, Result, ensure};
 
 use super::help::only_subcommands;
-use crate::host::maps::read_maps;
 use crate::monitor::context::Context;
 use crate::monitor::inspect::addresses::{complete_address, describe_code, locate_all};
 use crate::monitor::inspect::locations::{self, full_name};
@@ -116,7 +115,7 @@ fn describe_address(context: &mut Context, wanted: u64) -> Result<()> {
     } else if let Some(name) = describe_code(context, &program, wanted, wanted) {
         format!("{name}, which a JIT compiler made")
     } else {
-        let mappings = read_maps(context.thread()?.tid)?;
+        let mappings = context.target.mappings(context.thread()?)?;
         let mapping = mappings.iter().find(|mapping| mapping.range.contains(&wanted));
         let mapping = mapping.with_context(|| format!("Nothing is mapped at {wanted:#x}."))?;
         let name = Some(from_os(&mapping.path)).filter(|name| !name.is_empty());

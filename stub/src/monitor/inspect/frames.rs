@@ -7,7 +7,7 @@ use crate::monitor::language::text::{decode, printable};
 use crate::symbols::{Call, Unwinder};
 
 /// Even with `backtrace limit unlimited`: signal frames can be made to form a circle.
-const MAX_FRAMES: usize = 100_000;
+pub const MAX_FRAMES: usize = 100_000;
 
 pub struct Selection {
     /// With their numbers.

@@ -9,6 +9,7 @@ use ferrule_protocol::stop::{Reason, Stop};
 use ferrule_protocol::{ThreadId, ThreadPattern, WireSignal};
 use nix::libc;
 
+use crate::host::json::quote;
 use crate::inferior::{Event, Report, Signal, Tid};
 use crate::session::threads::thread_id;
 use crate::session::{Outcome, Session};
@@ -163,18 +164,6 @@ impl Session<'_> {
 
 fn join(items: impl Iterator<Item = String>) -> String {
     items.collect::<Vec<_>>().join(",")
-}
-
-/// A JSON string.
-fn quote(text: &str) -> String {
-    let mut json = String::from('"');
-    for character in text.chars() {
-        match character {
-            '"' | '\\' | ..' ' => _ = write!(json, "\\u{:04x}", u32::from(character)),
-            _ => json.push(character),
-        }
-    }
-    json + "\""
 }
 
 #[test]

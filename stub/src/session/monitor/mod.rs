@@ -70,10 +70,17 @@ impl<'a> Session<'a> {
             .filter(|&tid| engine.process_of(tid).is_some())
             .or_else(|| self.find_thread(ThreadPattern::default()).map(|thread| Tid(thread.tid)));
         let (link, removed) = (self.link_facts(), &self.client.removed);
-        let Stub { monitor, engine, .. } = &mut *self.stub;
+        let Stub { monitor, engine, config, .. } = &mut *self.stub;
         (
             monitor,
-            EngineTarget { engine, current, link, removed, wants_exit: false },
+            EngineTarget {
+                engine,
+                current,
+                link,
+                removed,
+                copy_limit: config.copy_limit,
+                wants_exit: false,
+            },
             &mut self.wire,
         )
     }

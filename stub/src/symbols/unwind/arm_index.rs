@@ -151,8 +151,8 @@ mod tests {
     }
 
     fn unwind(opcodes: &[u8]) -> Result<Registers> {
-        let mut callee = Registers::unknown(InstructionSet::A32);
-        for (number, value) in [(7, 0x2000), (SP, 0x1000), (LR, 0x8000)] {
+        let mut callee = Registers::at(InstructionSet::A32, 0, 0x1000);
+        for (number, value) in [(7, 0x2000), (LR, 0x8000)] {
             callee.put(number, Some(value));
         }
         run(opcodes, &callee, &Counting)

@@ -97,6 +97,9 @@ impl<'a> Walk<'a> {
             _ if !frame.is_in_call && self.program.memory.array::<1>(callee.pc).is_err() => {
                 (self.as_the_call_left_it(callee)?, None)
             }
+            _ if !frame.is_in_call && self.is_in_clone(callee) => {
+                (self.as_the_call_left_it(callee)?, None)
+            }
             (_, Some(fp)) if callee.get(fp) == Some(0) => return Ok(None),
             (_, Some(fp)) => (self.by_frame_pointer(callee, fp)?, Some("frame pointer")),
             _ if !frame.is_in_call => (self.as_the_call_left_it(callee)?, Some("link register")),
@@ -155,6 +158,18 @@ impl<'a> Walk<'a> {
             }
         }
         Ok(Caller { registers, was_interrupted: true })
+    }
+
+    /// glibc ends `clone`'s table at its system call, since the child returns there too.
+    fn is_in_clone(&self, callee: &Registers) -> bool {
+        /// `syscall; test %rax, %rax`
+        const CALL_AND_TEST: [u8; 5] = *b"\x0f\x05\x48\x85\xc0";
+        let code = self.program.memory.array(callee.pc.wrapping_sub(2));
+        let is_parent = callee.get(0) != Some(0);
+        callee.set == InstructionSet::X86_64
+            && is_parent
+            && code.is_ok_and(|it| it == CALL_AND_TEST)
+            && self.program.module_at(callee.pc).is_some_and(|it| it.name().starts_with(b"libc.so"))
     }
 
     fn as_the_call_left_it(&self, callee: &Registers) -> Result<Caller> {

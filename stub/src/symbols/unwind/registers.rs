@@ -24,9 +24,10 @@ impl Registers {
         Registers { pc: general.pc(), set: general.instruction_set(), signature, values }
     }
 
-    #[cfg(test)]
-    pub fn unknown(set: InstructionSet) -> Registers {
-        Registers { pc: 0, set, signature: 0, values: [None; MOST_REGISTERS] }
+    /// A frame of which no other register is known.
+    pub fn at(set: InstructionSet, pc: u64, sp: u64) -> Registers {
+        let unknown = Registers { pc, set, signature: 0, values: [None; MOST_REGISTERS] };
+        Registers { pc, ..unknown.bare(sp) }
     }
 
     pub(super) fn cpu(&self) -> &'static Cpu {
