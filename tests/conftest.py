@@ -1,1 +1,1 @@
-pytest_plugins = ["harness.plugin", "harness.fixtures"]
+pytest_plugins = ["harness.plugin", "harness.fixtures", "harness.barrier"]

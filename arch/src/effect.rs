@@ -188,3 +188,44 @@ fn futex(operation: u64) -> Option<Vec<(usize, u64)>> {
         _ => return None,
     })
 }
+
+/// What a 64-bit call may write to, if it is one whose outputs are listed in memory. `word` reads that.
+pub fn scattered_outputs(
+    name: &str,
+    args: [u64; 6],
+    word: &dyn Fn(u64) -> Option<u64>,
+) -> Option<Vec<Range<u64>>> {
+    const MAX_COUNT: u64 = 1024;
+    const MSGHDR: u64 = 56;
+    const MMSGHDR: u64 = 64;
+    let span = |start: u64, length: u64| {
+        let start = crate::native::untag(start);
+        start..start.saturating_add(length)
+    };
+    let field = |base: u64, index: u64| word(base.wrapping_add(index * LONG));
+    let vectors = |at: u64, count: u64| -> Option<Vec<_>> {
+        let vector = |index| Some(span(field(at, 2 * index)?, field(at, 2 * index + 1)?));
+        (0..count.min(MAX_COUNT)).map(vector).collect()
+    };
+    let message = |at: u64, size: u64| {
+        let (name, control) = (span(field(at, 0)?, SOCKADDR), span(field(at, 4)?, field(at, 5)?));
+        Some([vec![span(at, size), name, control], vectors(field(at, 2)?, field(at, 3)?)?].concat())
+    };
+    let count = u64::from(args[2] as u32).min(MAX_COUNT);
+    match name {
+        "readv" | "preadv" | "preadv2" => vectors(args[1], count),
+        "recvmsg" => message(args[1], MSGHDR),
+        "recvmmsg" => {
+            let messages =
+                (0..count).map(|index| message(args[1].wrapping_add(index * MMSGHDR), MMSGHDR));
+            Some(
+                messages
+                    .chain([Some(vec![span(args[4], TIMESPEC)])])
+                    .collect::<Option<Vec<_>>>()?
+                    .concat(),
+            )
+        }
+        "sendmmsg" => Some(Vec::from([span(args[1], count * MMSGHDR)])),
+        _ => None,
+    }
+}

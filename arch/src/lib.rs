@@ -27,7 +27,7 @@ pub use x86_64 as native;
 
 pub use abi::Abi;
 pub use detour::{Jump, Position, Refusal, Request};
-pub use effect::Effect;
+pub use effect::{Effect, scattered_outputs};
 pub use flow::{Flow, Instruction, Listing};
 pub use instruction_set::InstructionSet;
 pub use layout::{Fetch, Layout, Register, RegisterError};

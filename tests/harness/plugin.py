@@ -95,6 +95,9 @@ def pytest_collection_modifyitems(config: pytest.Config, items: list[pytest.Item
     else:
         facts = {"host", *(["root"] if os.geteuid() == 0 else [])}
 
+    if "root" in facts and ("host" in facts or os.environ.get("VM_KERNEL")):
+        facts.add("userfault")
+
     def applies(item: pytest.Item) -> bool:
         parameters = item.callspec.params if hasattr(item, "callspec") else {}
         abi = ABIS[parameters.get("abi", machine_of(config))]

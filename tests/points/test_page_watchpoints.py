@@ -4,13 +4,14 @@ import pytest
 
 from harness.programs import line_of
 
-pytestmark = pytest.mark.only("64-bit")
+pytestmark = [pytest.mark.only("64-bit"), pytest.mark.pages]
 
 
 @pytest.fixture
-def watching(debug):
+def watching(debug, barrier):
     def start(*mode):
         gdb = debug("pages", *mode, to="start", settings=["breakpoint always-inserted on"])
+        barrier.choose(gdb)
         gdb("watch data.watched", "Hardware watchpoint")
         return gdb
 

@@ -46,3 +46,13 @@ fn aarch64_has_its_own_structures_and_ignores_tags() {
     assert_eq!(arm::effect(79, [3, 0, 5 << 56 | 0x1000, 0, 0, 0]), writes(&[(0x1000, 128)]));
     assert_eq!(arm::effect(22, [3, 0x1000, 2, 0, 0, 0]), writes(&[(0x1000, 32)]));
 }
+
+#[test]
+fn the_outputs_of_recvmsg_are_read_from_its_header() {
+    // A header at 0 with a name, one vector at 56, and control data.
+    let memory = [0x1000, 16, 56, 1, 0x2000, 32, 0, 0x3000, 5];
+    let word = |at: u64| memory.get(at as usize / 8).copied();
+    let outputs = |at| ferrule_arch::scattered_outputs("recvmsg", [3, at, 0, 0, 0, 0], &word);
+    assert_eq!(outputs(0), Some(vec![0..56, 0x1000..0x1080, 0x2000..0x2020, 0x3000..0x3005]));
+    assert_eq!(outputs(64), None);
+}

@@ -78,7 +78,7 @@ impl Status {
         self.0.lines().find_map(|line| line.strip_prefix(key)?.strip_prefix(':')).map(str::trim)
     }
 
-    pub(super) fn numbers(&self, key: &str) -> Vec<u32> {
+    pub(crate) fn numbers(&self, key: &str) -> Vec<u32> {
         let words = self.text(key).unwrap_or_default().split_whitespace();
         words.filter_map(|word| word.parse().ok()).collect()
     }

@@ -26,6 +26,9 @@ pub(crate) enum Error {
     Limit { what: &'static str, limit: usize },
     #[error("{0}")]
     Refused(&'static str),
+    /// An earlier failure, which is not tried again.
+    #[error("{0}")]
+    Unavailable(String),
     #[error("the program's seccomp filter forbids {0}")]
     Forbidden(String),
     #[error(transparent)]

@@ -41,6 +41,7 @@ pub enum Knob {
     CompileThreshold,
     FastRangeStep,
     PageWatchpoints,
+    UserfaultWatchpoints,
 }
 
 /// Called often, with a line that says how far the work has got. An error ends the work.

@@ -13,7 +13,7 @@ use tokio::time::timeout_at;
 
 use super::Terminated;
 use crate::inferior::Tid;
-use crate::sys::{reactor, spawn};
+use crate::sys::{doorbell, reactor, spawn};
 
 pub(super) enum Wakeup {
     /// A child may have a status. This is the one that sent the first SIGCHLD.
@@ -21,7 +21,10 @@ pub(super) enum Wakeup {
     Terminate(Signal),
 }
 
-pub(super) struct Wakeups(AsyncFd<OwnedFd>);
+pub(super) struct Wakeups {
+    signals: AsyncFd<OwnedFd>,
+    doorbell: AsyncFd<OwnedFd>,
+}
 
 impl Wakeups {
     pub(super) fn new() -> io::Result<Self> {
@@ -36,14 +39,29 @@ impl Wakeups {
         (signals | SIGTTOU).thread_block()?;
         let descriptor =
             SignalFd::with_flags(&signals, SfdFlags::SFD_NONBLOCK | SfdFlags::SFD_CLOEXEC)?;
-        Ok(Self(reactor::watch(descriptor.into(), Interest::READABLE)?))
+        Ok(Self {
+            signals: reactor::watch(descriptor.into(), Interest::READABLE)?,
+            doorbell: reactor::watch(
+                doorbell::descriptor()?.try_clone_to_owned()?,
+                Interest::READABLE,
+            )?,
+        })
     }
 
-    /// The next signal, or at `sweep_due` a wakeup as if for a SIGCHLD.
+    /// The next signal, or a wakeup as if for a SIGCHLD at `sweep_due` and for the engine's own descriptors.
     pub(super) async fn next(&self, sweep_due: Option<std::time::Instant>) -> Wakeup {
+        let event = async {
+            tokio::select! {
+                wakeup = self.signal() => wakeup,
+                Ok(mut ring) = self.doorbell.readable() => {
+                    ring.clear_ready();
+                    Wakeup::Child(None)
+                }
+            }
+        };
         match sweep_due {
-            Some(due) => timeout_at(due.into(), self.signal()).await.unwrap_or(Wakeup::Child(None)),
-            None => self.signal().await,
+            Some(due) => timeout_at(due.into(), event).await.unwrap_or(Wakeup::Child(None)),
+            None => event.await,
         }
     }
 
@@ -52,11 +70,11 @@ impl Wakeups {
         // There is room for one of each signal, so a single read drains the descriptor.
         let mut records = [0; 8 * RECORD];
         loop {
-            let Ok(mut ready) = self.0.readable().await else {
+            let Ok(mut ready) = self.signals.readable().await else {
                 return Wakeup::Terminate(Signal::SIGTERM);
             };
             ready.clear_ready();
-            let count = nix::unistd::read(self.0.get_ref(), &mut records).unwrap_or(0);
+            let count = nix::unistd::read(self.signals.get_ref(), &mut records).unwrap_or(0);
             let mut wakeup = None;
             for record in records[..count].as_chunks::<RECORD>().0 {
                 let field = |offset: usize| i32::from_ne_bytes(record.as_chunks().0[offset / 4]);

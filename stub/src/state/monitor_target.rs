@@ -181,6 +181,7 @@ impl Target for EngineTarget<'_> {
             Knob::CompileThreshold => tuning.compile_threshold.into(),
             Knob::FastRangeStep => tuning.fast_range_step.into(),
             Knob::PageWatchpoints => tuning.page_watchpoints.into(),
+            Knob::UserfaultWatchpoints => tuning.userfault_watchpoints.into(),
         }
     }
 
@@ -193,6 +194,7 @@ impl Target for EngineTarget<'_> {
             }
             Knob::FastRangeStep => tuning.fast_range_step = value != 0,
             Knob::PageWatchpoints => tuning.page_watchpoints = value != 0,
+            Knob::UserfaultWatchpoints => tuning.userfault_watchpoints = value != 0,
         }
     }
 

@@ -3,6 +3,7 @@
 
 pub(crate) mod calendar;
 pub(crate) mod child;
+pub(crate) mod doorbell;
 pub(crate) mod heap;
 mod inherited;
 pub(crate) mod lifeline;
@@ -12,3 +13,4 @@ pub(crate) mod reactor;
 pub(crate) mod signal_text;
 pub(crate) mod spawn;
 pub(crate) mod tty;
+pub(crate) mod userfault;

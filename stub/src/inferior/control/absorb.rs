@@ -113,7 +113,7 @@ impl Engine {
             Passage::Entry(_) | Passage::Reentry => Ok(()),
             Passage::Exit(number) => {
                 let caught = filter.catches(number);
-                self.show_paths(tid, Arrival::SyscallExit(number))?;
+                self.show_paths(tid, Arrival::SyscallExit)?;
                 if caught {
                     self.agenda.raise(tid, Event::SyscallReturn(number))?;
                 }

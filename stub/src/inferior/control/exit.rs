@@ -5,6 +5,7 @@ use std::time::{Duration, Instant};
 use nix::sys::signal::{Signal::SIGKILL, kill};
 
 use super::Engine;
+use crate::inferior::fast::Arrival;
 use crate::inferior::space::SpaceId;
 use crate::inferior::tracee::{Stop, Thread};
 use crate::inferior::{Event, Exit, Pid, Result, Tid};
@@ -53,9 +54,10 @@ impl Engine {
         let thread = self.tracees.thread_mut(tid)?;
         thread.note_stop(Stop::InSyscall);
         let (pid, call) = (thread.pid(), thread.general().map(|general| general.syscall()));
-        // It fails only if the thread has been killed since.
+        // Either fails only if the thread has been killed since.
+        let _ = self.show_paths(tid, Arrival::Exit);
         let _ = ptrace::restart(tid.0, Restart::Continue, 0);
-        thread.note_exit();
+        self.tracees.thread_mut(tid)?.note_exit();
         self.abandon_event(tid);
         let process = self.tracees.process_mut(pid)?;
         match call {

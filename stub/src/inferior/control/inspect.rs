@@ -142,13 +142,17 @@ impl Engine {
 
     pub(crate) fn write_memory(&mut self, pid: Pid, address: u64, bytes: &[u8]) -> Result<()> {
         let address = native::untag(address);
-        self.in_scene(pid, |scene, fast| {
+        let written = address..address.saturating_add(bytes.len() as u64);
+        self.make_writable(pid);
+        let outcome = self.in_scene(pid, |scene, fast| {
             scene.sites.retract_jumps_over(scene.memory, scene.pause, address, bytes.len())?;
+            fast.each().try_for_each(|path| path.before_write(scene, &written))?;
             let outcome = scene.memory.write(address, bytes);
-            let written = address..address.saturating_add(bytes.len() as u64);
             fast.each().for_each(|path| path.after_write(scene.memory, &written));
             outcome
-        })
+        });
+        self.wake_paths();
+        outcome
     }
 
     /// Maps memory for the client. The program may come to point into it, so it outlives a detach.
@@ -160,7 +164,11 @@ impl Engine {
     }
 
     pub(crate) fn unmap_scratch(&mut self, pid: Pid, address: u64, length: u64) -> Result<()> {
-        self.in_scene(pid, |scene, _| scene.call("munmap", [address, length, 0, 0, 0, 0]).map(drop))
+        self.in_scene(pid, |scene, fast| {
+            // The call would wait for the stub to hear that watched pages are going.
+            fast.pages.dismantle(scene)?;
+            scene.call("munmap", [address, length, 0, 0, 0, 0]).map(drop)
+        })
     }
 
     /// Whether the address lies in a mapping that has memory tags.

@@ -39,7 +39,7 @@ use super::life::guardian::Guardianship;
 use super::points::trace::Tracer;
 use super::points::{Hardware, Sites, Survey, SyscallFilter};
 use super::snapshot::Snapshot;
-use super::space::{Memory, SpaceId, ThreadLocals, kernel_forces_writes};
+use super::space::{Memory, SpaceId, ThreadLocals};
 use super::tracee::{Crew, Pause, Tracees};
 use super::{Error, Pid, Result, Tid};
 
@@ -121,9 +121,6 @@ impl Engine {
         pid: Pid,
         mut act: impl FnMut(&mut Scene, &mut FastPaths) -> Result<T>,
     ) -> Result<T> {
-        if !kernel_forces_writes() && self.tracees.stopped_thread(pid).is_err() {
-            self.halt(&self.tracees.tids_of(pid));
-        }
         let mut attempt = |engine: &mut Self, pause| {
             let tuning = engine.tuning;
             let (tracees, Space { memory, sites, fast, .. }, _) = engine.split(pid)?;

@@ -51,7 +51,7 @@ impl Engine {
         })
     }
 
-    fn ground(&mut self, pid: Pid, address: u64) -> Result<Ground> {
+    pub(super) fn ground(&mut self, pid: Pid, address: u64) -> Result<Ground> {
         let (tracees, Space { memory, survey, .. }, _) = self.split(pid)?;
         let image = Image::new(memory, tracees.live_thread(pid)?);
         let threads = std::iter::once_with(|| tracees.tids_of(pid)).flatten();
@@ -71,11 +71,18 @@ impl Engine {
         if unmapped { Err(Error::Memory(address)) } else { Ok(()) }
     }
 
-    fn edit_site(&mut self, pid: Pid, address: u64, edit: impl Fn(&mut Site)) -> Result<()> {
+    pub(super) fn edit_site(
+        &mut self,
+        pid: Pid,
+        address: u64,
+        edit: impl Fn(&mut Site),
+    ) -> Result<()> {
+        self.make_writable(pid);
         self.in_scene(pid, |scene, _| scene.edit_site(address, &edit))
     }
 
     pub(super) fn edit_sites(&mut self, pid: Pid, edit: impl Fn(&mut Site)) -> Result<()> {
+        self.make_writable(pid);
         self.in_scene(pid, |scene, _| scene.sites.edit_all(scene.memory, scene.pause, &edit))
     }
 

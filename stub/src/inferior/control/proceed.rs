@@ -3,7 +3,7 @@
 use tracing::debug;
 
 use super::{Engine, Space};
-use crate::inferior::fast::{Gait, Intent};
+use crate::inferior::fast::{Arrival, Gait, Intent};
 use crate::inferior::space::Lift;
 use crate::inferior::tracee::{JobControl, Stop, Thread};
 use crate::inferior::{Error, Event, Order, Result, Signal, SignalSet, SyscallFilter, Tid};
@@ -57,7 +57,8 @@ impl Engine {
             return self.agenda.raise(tid, Event::Stopped);
         }
         let intent = Intent { order: order.clone(), single_steps: self.single_steps(tid) };
-        if !self.filter_write(tid)? {
+        self.show_paths(tid, Arrival::Ready { is_step: intent.order == Order::Step })?;
+        if self.agenda.entry(tid)?.event().is_some() || !self.filter_write(tid)? {
             return Ok(());
         }
         if self.agenda.interrupts > 0 && self.interrupt_taker() == Some(tid) {
@@ -83,8 +84,13 @@ impl Engine {
         if self.agenda.entry(tid)?.event().is_some() {
             return Ok(());
         }
-        if gait == Gait::Creep {
-            return self.creep(tid);
+        match gait {
+            Gait::Wait => {
+                self.agenda.enqueue(tid);
+                return Ok(());
+            }
+            Gait::Creep => return self.creep(tid),
+            Gait::Free | Gait::Syscalls => {}
         }
         if self.pass_breakpoint(tid)? {
             self.tell_paths(pid, |path, scene| path.at_restart(scene, tid, &intent))?;

@@ -3,18 +3,15 @@
 use std::time::Instant;
 
 use ferrule_arch::InstructionSet;
-use ferrule_arch::native::instructions::atomic_sequence_start;
 
 use super::{Engine, Space};
 use crate::inferior::fast::Arrival;
-use crate::inferior::space::Memory;
-use crate::inferior::tracee::{Handlers, Loan, PATIENCE, Thread, Visit, faces_syscall};
+use crate::inferior::points::Ground;
+use crate::inferior::tracee::{Handlers, Loan, PATIENCE, Stride, Thread, faces_syscall};
 use crate::inferior::{Error, Result, Tid};
 use crate::sys::ptrace::Restart;
 
-/// The most code that a load-exclusive and store-exclusive pair is taken to span.
-const SEQUENCE_BYTES: usize = 80;
-/// How many steps may lead from inside such a sequence round to its start.
+/// How many steps may lead from inside an exclusive pair round to its start.
 const SEQUENCE_STEPS: usize = 32;
 
 impl Engine {
@@ -47,16 +44,17 @@ impl Engine {
         if signal_first || !single_steps {
             return Ok(true);
         }
-        let (memory, set) = (&self.space(pid)?.memory, general.instruction_set());
+        let (tracees, Space { memory, .. }, _) = self.split(pid)?;
         if !memory.is_patched(pc) {
             // gdb gets through an atomic sequence by itself only in 64-bit code.
-            let is_arm = matches!(set, InstructionSet::A32 | InstructionSet::Thumb);
-            let is_atomic = is_arm && atomic_sequence_around(memory, set, pc).is_some();
-            return if is_atomic {
-                self.step_instruction(tid, u64::MAX, Handlers::Wait).map(|()| false)
-            } else {
-                Ok(true)
-            };
+            let is_arm =
+                matches!(general.instruction_set(), InstructionSet::A32 | InstructionSet::Thumb);
+            if is_arm
+                && matches!(Stride::of(tracees.thread_mut(tid)?, memory)?, Stride::Exclusive(_))
+            {
+                return self.step_in_place(tid, pc).map(|()| false);
+            }
+            return Ok(true);
         }
         // No need to execute the trap, and a jump to a detour must not be stepped into.
         self.agenda.enqueue(tid);
@@ -93,98 +91,102 @@ impl Engine {
         self.step_in_place(tid, pc).map(|()| false)
     }
 
-    /// Moves the thread on by the least amount, and shows it to the fast paths.
+    /// Moves the thread on by the least amount.
     pub(super) fn creep(&mut self, tid: Tid) -> Result<()> {
         let (general, thread) = (self.general(tid)?, self.tracees.thread_mut(tid)?);
         let (pid, pc) = (thread.pid(), general.pc());
         if thread.next_signal().is_some() && !thread.must_replay()? {
             let how = if self.single_steps(tid) { Restart::Step } else { Restart::Continue };
-            let signal = self.tracees.dispatch_signals(tid)?;
-            self.lend(tid, |loan| loan.finish_kernel_work(how, signal))?;
+            self.in_view_of_paths(tid, |engine| {
+                let signal = engine.tracees.dispatch_signals(tid)?;
+                engine.lend(tid, |loan| loan.finish_kernel_work(how, signal))
+            })
         } else if self.must_step_over(tid, pc)? {
-            self.step_in_place(tid, pc)?;
+            self.step_in_place(tid, pc)
         } else if self.space(pid)?.memory.is_patched(pc) && !general.restarts_syscall() {
             self.agenda.enqueue(tid);
-            return self.reached(tid, pc);
+            self.reached(tid, pc)
         } else {
-            self.step_instruction(tid, u64::MAX, Handlers::MayRun)?;
+            // A signal would end a call before it had been entered again.
+            let replays = self.tracees.thread_mut(tid)?.must_replay()?;
+            let handlers = if replays { Handlers::Wait } else { Handlers::MayRun };
+            self.in_view_of_paths(tid, |engine| engine.stride(tid, None, handlers))
         }
-        self.show_paths(tid, Arrival::Crept { from: pc }).map(drop)
     }
 
     /// Executes the program's own instruction at `pc` while the other threads wait.
     pub(super) fn step_in_place(&mut self, tid: Tid, pc: u64) -> Result<()> {
         let pid = self.tracees.pid_of(tid)?;
-        if self.space(pid)?.memory.is_patched(pc) {
-            self.pause(pid);
-            self.space_mut(pid)?.memory.unpatch(pc);
-        }
-        let stepped = self.step_instruction(tid, pc, Handlers::Wait);
-        let (tracees, Space { memory, sites, fast, .. }, _) = self.split(pid)?;
-        sites.repatch(memory, pc).and(stepped)?;
-        if fast.pages.is_faulting(tid) {
-            tracees.thread_mut(tid)?.set_visit(Some(Visit { in_place: true, ..Visit::at(pc) }));
-        }
-        Ok(())
+        self.in_view_of_paths(tid, |engine| {
+            if engine.space(pid)?.memory.is_patched(pc) {
+                engine.pause(pid);
+                engine.space_mut(pid)?.memory.unpatch(pc);
+            }
+            let stepped = engine.stride(tid, Some(pc), Handlers::Wait);
+            let Space { memory, sites, .. } = engine.space_mut(pid)?;
+            sites.repatch(memory, pc).and(stepped)
+        })
     }
 
-    /// Executes one instruction, with no hardware breakpoint at `pc`.
-    fn step_instruction(&mut self, tid: Tid, pc: u64, handlers: Handlers) -> Result<()> {
-        let pid = self.tracees.pid_of(tid)?;
-        let (tracees, Space { memory, .. }, points) = self.split(pid)?;
-        let thread = tracees.thread_mut(tid)?;
-        points.hardware.install(thread, Some(pc), memory.scribe())?;
-        let sequence = atomic_sequence_around(memory, thread.general()?.instruction_set(), pc);
-        let (Some(start), false) = (sequence, faces_syscall(thread, memory)?) else {
-            return self.lend(tid, |loan| loan.step(handlers));
-        };
-        // Any trap makes a store-exclusive fail, so stepping would repeat the sequence for ever.
-        for _ in 0..SEQUENCE_STEPS {
-            let has_event = self.agenda.entry(tid)?.event().is_some();
-            let (tracees, space, _) = self.split(pid)?;
+    /// Tells the fast paths before and after `step` moves the thread on.
+    fn in_view_of_paths(
+        &mut self,
+        tid: Tid,
+        step: impl FnOnce(&mut Self) -> Result<()>,
+    ) -> Result<()> {
+        self.tell_paths(self.tracees.pid_of(tid)?, |path, scene| {
+            path.before_hidden_step(scene, tid)
+        })?;
+        step(self)?;
+        self.show_paths(tid, Arrival::Crept).map(drop)
+    }
+
+    /// Takes one [`Stride`], with no hardware breakpoint at `skip`.
+    fn stride(&mut self, tid: Tid, skip: Option<u64>, handlers: Handlers) -> Result<()> {
+        let (pid, is_followed) = (self.tracees.pid_of(tid)?, self.single_steps(tid));
+        for retries in 0..SEQUENCE_STEPS {
+            let (tracees, Space { memory, .. }, points) = self.split(pid)?;
             let thread = tracees.thread_mut(tid)?;
-            if has_event || thread.visit().is_some_and(|visit| visit.address != pc) {
-                break;
-            }
-            if thread.pc()? == start {
-                return self.run_atomic_sequence(tid, start);
-            }
-            if faces_syscall(thread, &space.memory)? {
-                break;
+            points.hardware.install(thread, skip, memory.scribe())?;
+            match Stride::of(thread, memory)? {
+                Stride::Exclusive(exits) => return self.run_to(tid, &exits),
+                Stride::Through(end) if !is_followed => return self.run_to(tid, &[end]),
+                Stride::Retry => {}
+                // After the failed store comes the branch back to the load.
+                _ if retries > 0 && !faces_syscall(thread, memory)? => {}
+                _ if retries > 0 => break,
+                _ => return self.lend(tid, |loan| loan.step(handlers)),
             }
             self.lend(tid, |loan| loan.step(handlers))?;
+            let thread = self.tracees.thread(tid)?;
+            let is_elsewhere = thread.visit().is_some_and(|visit| Some(visit.address) != skip);
+            if is_elsewhere
+                || thread.next_signal().is_some()
+                || self.agenda.entry(tid)?.event().is_some()
+            {
+                break;
+            }
         }
         Ok(())
     }
 
-    fn run_atomic_sequence(&mut self, tid: Tid, start: u64) -> Result<()> {
-        let pid = self.tracees.pid_of(tid)?;
-        self.pause(pid);
-        let set = self.general(tid)?.instruction_set();
-        let memory = &mut self.space_mut(pid)?.memory;
-        let code = memory.read_some(start, SEQUENCE_BYTES);
-        let exits = set.atomic_sequence_exits(&code, start).unwrap_or_default();
-        let placed = exits
-            .iter()
-            .try_for_each(|&exit| memory.patch(exit, set.trap(&memory.read_some(exit, 2))));
-        let ran = placed.and_then(|()| self.lend(tid, |loan| loan.run_to_trap()));
-        let Space { memory, sites, .. } = self.space_mut(pid)?;
-        for &exit in &exits {
-            memory.unpatch(exit);
-            sites.repatch(memory, exit)?;
-        }
-        ran.and_then(|()| self.stepped(tid))
+    /// Runs the thread to traps at `exits`, or steps it if there can be none.
+    fn run_to(&mut self, tid: Tid, exits: &[u64]) -> Result<()> {
+        let (pid, set) = (self.tracees.pid_of(tid)?, self.general(tid)?.instruction_set());
+        let mark = |engine: &mut Self, wanted: bool| {
+            exits.iter().try_for_each(|&exit| {
+                engine.edit_site(pid, exit, |site| {
+                    site.instruction_set.get_or_insert(set);
+                    _ = if wanted { site.awaited.insert(tid) } else { site.awaited.remove(&tid) };
+                })
+            })
+        };
+        let is_own_code =
+            exits.iter().all(|&exit| matches!(self.ground(pid, exit), Ok(Ground::Code)));
+        let ran = match is_own_code && mark(self, true).is_ok() {
+            true => self.lend(tid, |loan| loan.run_to_trap()).and_then(|()| self.stepped(tid)),
+            false => self.lend(tid, |loan| loan.step(Handlers::Wait)),
+        };
+        if is_own_code { mark(self, false).and(ran) } else { ran }
     }
-}
-
-fn atomic_sequence_around(memory: &Memory, set: InstructionSet, pc: u64) -> Option<u64> {
-    let ahead = memory.read_some(pc, SEQUENCE_BYTES);
-    if set.atomic_sequence_exits(&ahead, pc).is_some() {
-        return Some(pc);
-    }
-    if set != InstructionSet::A64 {
-        return None;
-    }
-    let behind = memory.read_exact(pc.wrapping_sub(SEQUENCE_BYTES as u64), SEQUENCE_BYTES);
-    atomic_sequence_start(&behind.unwrap_or_default(), &ahead, pc)
 }

@@ -3,8 +3,10 @@
 use std::time::{Duration, Instant};
 
 use nix::errno::Errno;
+use tracing::debug;
 
 use super::Engine;
+use crate::inferior::space::kernel_forces_writes;
 use crate::inferior::tracee::{PATIENCE, Status, TaskStat, Thread};
 use crate::inferior::{Pid, Result, Tid};
 
@@ -21,10 +23,13 @@ impl Engine {
 
     /// Takes every status that is ready. No thread is resumed meanwhile, so none can crowd out the rest.
     pub(super) fn reap(&mut self) {
-        let threads = self.tracees.threads().len();
+        let (threads, is_woken) = (self.tracees.threads().len(), self.tracees.reaper().has_work());
         self.tracees.reaper_mut().collect(threads);
         while let Some((tid, status)) = self.tracees.reaper_mut().pop() {
             self.absorb(tid, status);
+        }
+        if is_woken {
+            self.wake_paths();
         }
     }
 
@@ -37,7 +42,8 @@ impl Engine {
             if let Some(status) = self.tracees.reaper_mut().poll(tid)? {
                 return Ok(status);
             }
-            // The thread may need others to be reaped first, as an exec does.
+            // It may need a watched page to be opened, or others to be reaped, as an exec does.
+            self.wake_paths();
             self.tracees.reaper_mut().sweep();
             while let Some((other, status)) = self.tracees.reaper_mut().pop() {
                 if other == tid {
@@ -90,6 +96,24 @@ impl Engine {
     pub(super) fn pause(&mut self, pid: Pid) {
         let running = self.tracees.sharers(pid).filter(|thread| thread.may_run_code());
         self.halt(&running.map(Thread::tid).collect::<Vec<_>>());
+    }
+
+    /// Where only ptrace can write to code, makes sure that it has a stopped thread to do so through.
+    pub(super) fn make_writable(&mut self, pid: Pid) {
+        if !kernel_forces_writes() && self.tracees.stopped_thread(pid).is_err() {
+            self.halt(&self.tracees.tids_of(pid));
+        }
+    }
+
+    /// Lets the fast paths deal with what their own descriptors have to say.
+    pub(super) fn wake_paths(&mut self) {
+        for pid in self.tracees.pids().collect::<Vec<_>>() {
+            if self.space_mut(pid).is_ok_and(|space| space.fast.each().any(|path| path.listens()))
+                && let Err(error) = self.tell_paths(pid, |path, scene| path.at_wakeup(scene))
+            {
+                debug!("process {pid}: {error}");
+            }
+        }
     }
 
     /// Stops every thread. They keep their orders.

@@ -32,6 +32,7 @@ pub(crate) struct Tuning {
     pub(crate) compile_threshold: u32,
     pub(crate) fast_range_step: bool,
     pub(crate) page_watchpoints: bool,
+    pub(crate) userfault_watchpoints: bool,
 }
 
 impl Default for Tuning {
@@ -41,6 +42,7 @@ impl Default for Tuning {
             compile_threshold: 32,
             fast_range_step: true,
             page_watchpoints: true,
+            userfault_watchpoints: true,
         }
     }
 }
@@ -82,8 +84,10 @@ pub(crate) enum Gait {
     Free,
     /// It stops on its way into and out of each system call.
     Syscalls,
-    /// It moves on by the least amount, and the paths then hear of [`Arrival::Crept`].
+    /// It moves on by the least amount, in a hidden step.
     Creep,
+    /// It stays where it is, and comes back as [`Arrival::Ready`].
+    Wait,
 }
 
 /// How a thread came to its present stop.
@@ -91,16 +95,20 @@ pub(crate) enum Gait {
 pub(crate) enum Arrival<'a> {
     Interrupt,
     Signal(&'a SignalInfo),
-    SyscallExit(u64),
+    SyscallExit,
     /// It is at a site and has been judged there. `idle` says that nothing came of that.
     Site {
         address: u64,
         idle: bool,
     },
-    /// It has moved on as [`Gait::Creep`] asks.
-    Crept {
-        from: u64,
+    /// It has taken a hidden step.
+    Crept,
+    /// It has been stopped for a while, and its turn has come. `is_step` says that its order is one step.
+    Ready {
+        is_step: bool,
     },
+    /// It is past its last instruction.
+    Exit,
 }
 
 /// What a fast path makes of a stop.
@@ -134,7 +142,22 @@ pub(crate) trait FastPath {
         Ok(None)
     }
 
+    /// The loop is about to move the thread on and wait for it, so nothing may hold it up.
+    fn before_hidden_step(&mut self, _: &mut Scene, _: Tid) -> Result<()> {
+        Ok(())
+    }
+
     fn at_stop(&mut self, _: &mut Scene, _: Tid, _: Arrival) -> Result<Option<Finding>>;
+
+    /// Whether it has a descriptor of its own, wired to the doorbell.
+    fn listens(&self) -> bool {
+        false
+    }
+
+    /// Its descriptor may have news. This comes inside waits too, so it must not ask for a pause.
+    fn at_wakeup(&mut self, _: &mut Scene) -> Result<()> {
+        Ok(())
+    }
 
     /// The thread's order is ending or being replaced.
     fn at_order_end(&mut self, _: &mut Scene, _: Tid) -> Result<()> {
@@ -142,6 +165,11 @@ pub(crate) trait FastPath {
     }
 
     fn at_thread_exit(&mut self, _: Tid) {}
+
+    /// The client is about to write to these addresses.
+    fn before_write(&mut self, _: &mut Scene, _: &Range<u64>) -> Result<()> {
+        Ok(())
+    }
 
     /// The client has written to these addresses.
     fn after_write(&mut self, _: &Memory, _: &Range<u64>) {}

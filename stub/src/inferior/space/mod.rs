@@ -15,7 +15,7 @@ pub(crate) use image::{Image, auxv, auxv_value, own_auxv_value};
 pub(crate) use journal::{Change, Journal, Scribe};
 pub(crate) use loader::{Library, ThreadLocals};
 pub(crate) use memory::{Lift, Memory};
-pub(crate) use pages::{overlap, pages};
+pub(crate) use pages::{overlap, page_size, pages};
 
 /// Names an address space. A vfork child shares its parent's.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]

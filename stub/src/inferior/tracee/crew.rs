@@ -1,6 +1,6 @@
 //! The threads that run in one address space, as the other parts may use them.
 
-use super::{Loan, Stop, Thread, Tracees};
+use super::{Activity, Loan, Stop, Thread, Tracees};
 use crate::inferior::space::Memory;
 use crate::inferior::{Error, Pid, Result, Tid};
 
@@ -41,6 +41,26 @@ impl<'a> Crew<'a> {
 
     pub(crate) fn live_thread(&self) -> Result<Tid> {
         self.tracees.live_thread(self.pid)
+    }
+
+    /// Asks every thread that is running freely to stop, and does not wait.
+    pub(crate) fn stop_all(&mut self) {
+        self.running_freely().into_iter().for_each(|tid| self.tracees.request_stop(tid));
+    }
+
+    /// As [`Self::stop_all`], but spares one thread, and any asleep in a call that a stop would disturb.
+    pub(crate) fn stop_gently(&mut self, memory: &Memory, spared: Option<Tid>) {
+        for tid in self.running_freely().into_iter().filter(|&tid| Some(tid) != spared) {
+            let activity = Activity::of(tid);
+            if !matches!(activity, Some(Activity::Asleep(call, _)) if !call.survives_a_stop(tid, memory))
+            {
+                self.thread(tid).into_iter().for_each(|thread| thread.request_stop_in(activity));
+            }
+        }
+    }
+
+    pub(crate) fn running_freely(&self) -> Vec<Tid> {
+        self.threads().filter(|thread| thread.runs_freely()).map(Thread::tid).collect()
     }
 
     pub(crate) fn borrow<'b>(&'b mut self, tid: Tid, memory: &'b mut Memory) -> Result<Loan<'b>> {

@@ -102,6 +102,10 @@ pub(crate) fn has_disposition(tid: Tid, signal: Signal) -> bool {
     SignalSet(status.mask("SigCgt") | status.mask("SigIgn")).contains(signal)
 }
 
+pub(crate) fn has_ignored(tid: Tid, signal: Signal) -> bool {
+    SignalSet(Status::of(tid.0).mask("SigIgn")).contains(signal)
+}
+
 /// Whether a trap or fault waits in the thread's queue.
 ///
 /// An interrupt overtakes the signal of an instruction that has already trapped. Left there, the

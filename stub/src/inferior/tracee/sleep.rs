@@ -59,7 +59,6 @@ impl Syscall {
     }
 
     /// Whether a thread that sleeps in it can be stopped and resumed with no effect on the result.
-    #[expect(dead_code)]
     pub(crate) fn survives_a_stop(&self, tid: Tid, memory: &Memory) -> bool {
         match self.name(memory).trim_end_matches("_time64") {
             "futex" | "futex_waitv" | "poll" | "ppoll" | "select" | "pselect6" | "nanosleep"

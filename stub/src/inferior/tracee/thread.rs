@@ -188,6 +188,11 @@ impl Thread {
         self.is_expected_to_stop() && !stops_first
     }
 
+    /// Whether it may execute instructions, and has not been asked to stop.
+    pub(crate) fn runs_freely(&self) -> bool {
+        self.may_run_code() && !self.is_stopping()
+    }
+
     /// Whether it last left a stop by a single step.
     pub(crate) fn was_stepped(&self) -> bool {
         self.departure.how == Restart::Step

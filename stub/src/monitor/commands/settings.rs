@@ -155,6 +155,11 @@ fn table() -> Vec<Setting> {
             Knob::PageWatchpoints,
             "whether watchpoints beyond the debug registers use page protection"
         ),
+        switch!(
+            "userfault-watchpoints",
+            Knob::UserfaultWatchpoints,
+            "whether such watchpoints use userfaultfd where they can, instead of mprotect"
+        ),
         Setting {
             name: "compile-threshold",
             subject: "how many times a condition is false before it is compiled",

@@ -33,7 +33,17 @@ impl Watched {
         self.list.iter().map(|&(watch, _)| watch)
     }
 
-    pub(super) fn insert(&mut self, memory: &Memory, watch: Watch) -> Result<()> {
+    pub(super) fn has(&self, watch: Watch) -> bool {
+        self.watches().any(|known| known == watch)
+    }
+
+    /// Its memory must be mapped, unless it was watched when the program last ran.
+    pub(super) fn insert(
+        &mut self,
+        memory: &Memory,
+        watch: Watch,
+        known_pages: &[Range<u64>],
+    ) -> Result<()> {
         if self.list.len() >= MAX_WATCHES {
             return Err(Error::Limit { what: "watchpoints", limit: MAX_WATCHES });
         }
@@ -42,7 +52,11 @@ impl Watched {
         if total > MAX_BYTES as u64 {
             return Err(Error::Limit { what: "watched bytes", limit: MAX_BYTES });
         }
-        self.list.push((watch, memory.read_exact(watch.address, watch.length as usize)?));
+        let (wanted, zeros) = (span(&watch), vec![0; watch.length as usize]);
+        if !known_pages.iter().any(|pages| overlap(pages, &wanted).as_ref() == Some(&wanted)) {
+            memory.read_exact(watch.address, zeros.len())?;
+        }
+        self.list.push((watch, read_over(memory, &watch, &zeros)));
         Ok(())
     }
 
@@ -54,7 +68,7 @@ impl Watched {
     pub(super) fn refresh(&mut self, memory: &Memory, written: &Range<u64>) {
         for (watch, bytes) in &mut self.list {
             if overlap(&span(watch), written).is_some() {
-                *bytes = memory.read_some(watch.address, watch.length as usize);
+                *bytes = read_over(memory, watch, bytes);
             }
         }
     }
@@ -62,7 +76,7 @@ impl Watched {
     /// The watches whose bytes have changed, each with the address of its first change.
     pub(super) fn take_changes(&mut self, memory: &Memory) -> Vec<Hit> {
         let change = |(watch, then): &mut (Watch, Vec<u8>)| {
-            let now = memory.read_some(watch.address, watch.length as usize);
+            let now = read_over(memory, watch, then);
             let same = now.iter().zip(then.iter()).take_while(|(now, then)| now == then).count();
             (std::mem::replace(then, now) != *then).then_some((*watch, watch.address + same as u64))
         };
@@ -79,6 +93,17 @@ impl Watched {
     pub(super) fn pages(&self) -> Vec<Range<u64>> {
         merge(self.watches().map(|watch| pages(&span(&watch))).collect())
     }
+}
+
+/// The watched bytes. Where they are not mapped, they count as unchanged from `old`.
+fn read_over(memory: &Memory, watch: &Watch, old: &[u8]) -> Vec<u8> {
+    let (mut bytes, start, mut done) = (old.to_vec(), span(watch).start, 0);
+    while done < bytes.len() {
+        let at = start + (done + memory.read(start + done as u64, &mut bytes[done..])) as u64;
+        done =
+            (pages(&(at..at.saturating_add(1))).end.saturating_sub(start) as usize).max(done + 1);
+    }
+    bytes
 }
 
 fn merge(mut ranges: Vec<Range<u64>>) -> Vec<Range<u64>> {
