@@ -30,10 +30,7 @@ use wakeups::{Wakeup, Wakeups};
 struct Terminated(Signal);
 
 pub(crate) fn run(config: Config) -> anyhow::Result<ExitCode> {
-    anyhow::ensure!(
-        std::path::Path::new("/proc/self/stat").exists(),
-        "/proc is not mounted, and Ferrule needs it: mount -t proc proc /proc"
-    );
+    host::require_own_proc()?;
     logging::init(&config.log)?;
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
     let _context = runtime.enter();

@@ -13,7 +13,7 @@ use crate::inferior::trace::Frame;
 
 impl Session<'_> {
     pub(super) fn frame(&self) -> Option<&Frame> {
-        self.stub.engine.tracer.buffer.frames().get(self.client.frame?)
+        self.client.frame.as_ref().map(|(_, frame)| frame)
     }
 
     pub(super) fn require_live_program(&self) -> Outcome<()> {
@@ -22,26 +22,25 @@ impl Session<'_> {
 
     /// Selects the frame that a query finds. A search begins after the selected one.
     pub(super) fn select_frame(&mut self, query: &FrameQuery) -> Reply {
-        let frames = self.stub.engine.tracer.buffer.frames();
-        let next = self.client.frame.map_or(0, |selected| selected + 1);
-        let search = |wanted: &dyn Fn(&Frame) -> bool| {
-            (next..frames.len()).find(|&index| wanted(&frames[index]))
-        };
+        let buffer = &self.stub.engine.tracer.buffer;
+        let next = self.client.frame.as_ref().map_or(0, |(selected, _)| selected + 1);
+        let search =
+            |wanted: &dyn Fn(&Frame) -> bool| buffer.frames_from(next).find(|(_, it)| wanted(it));
         let found = match query {
             FrameQuery::None => {
                 self.client.frame = None;
                 return Reply::ok();
             }
-            FrameQuery::Number(number) => Some(*number).filter(|&number| number < frames.len()),
+            FrameQuery::Number(number) => buffer.frames_from(*number).next(),
             FrameQuery::Tracepoint(number) => {
                 search(&|frame| u64::from(frame.tracepoint) == *number)
             }
             FrameQuery::Inside(range) => search(&|frame| range.contains(&frame.pc)),
             FrameQuery::Outside(range) => search(&|frame| !range.contains(&frame.pc)),
         };
-        let Some(index) = found else { return Reply::text("F-1") };
-        self.client.frame = found;
-        Reply::text(format!("F{index:x}T{:x}", frames[index].tracepoint))
+        let Some(found) = found else { return Reply::text("F-1") };
+        let (number, frame) = self.client.frame.insert(found);
+        Reply::text(format!("F{number:x}T{:x}", frame.tracepoint))
     }
 
     /// Registers of the selected frame in hex, with `x` for what was not collected. The pc is always known.
@@ -54,8 +53,7 @@ impl Session<'_> {
             .ok_or(Error::from(ferrule_arch::RegisterError::Unknown))?;
         let (mut text, mut offset) = (String::new(), 0);
         for (number, register) in layout.registers().iter().enumerate().take(numbers.end) {
-            let value =
-                frame.registers.as_ref().and_then(|all| all.get(offset..offset + register.size));
+            let value = frame.registers().and_then(|all| all.get(offset..offset + register.size));
             offset += register.size;
             text += &match value {
                 _ if number < numbers.start => continue,
@@ -97,10 +95,10 @@ impl Session<'_> {
     pub(super) fn frame_contents(&self) -> Outcome<String> {
         let frame = self.frame().ok_or(Failure::Refused("no trace frame is selected"))?;
         let mut xml = String::from("<traceframe-info>");
-        for (start, bytes) in &frame.memory {
+        for (start, bytes) in frame.memory() {
             let _ = write!(xml, r#"<memory start="{start:#x}" length="{:#x}"/>"#, bytes.len());
         }
-        for (number, _) in &frame.variables {
+        for (number, _) in frame.variables() {
             let _ = write!(xml, r#"<tvar id="{number}"/>"#);
         }
         Ok(xml + "</traceframe-info>")

@@ -98,10 +98,8 @@ struct Client {
     removed: Removed,
     backend: backend::State,
     filters: filters::State,
-    /// The trace frame that stands in for the live program.
-    frame: Option<usize>,
-    /// The trace buffer, while the client is saving it.
-    trace_file: Vec<u8>,
+    /// The trace frame that stands in for the live program, and its number.
+    frame: Option<(usize, crate::inferior::trace::Frame)>,
     /// The symbols still to ask the client for.
     wanted_symbols: Vec<&'static str>,
 }

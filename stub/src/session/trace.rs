@@ -29,7 +29,7 @@ impl Session<'_> {
             }
             Trace::Source { location, text } => engine.tracer.add_source(location, text)?,
             Trace::DefineVariable { number, initial, builtin, name } => {
-                engine.tracer.define_variable(number, initial, builtin, name);
+                engine.tracer.define_variable(number, initial, builtin, name)?;
             }
             Trace::Enable(location, enabled) => {
                 let index = engine.tracer.find(location)?;
@@ -100,34 +100,26 @@ impl Session<'_> {
     fn variable(&self, number: u16) -> Option<i64> {
         let tracer = &self.stub.engine.tracer;
         match self.frame() {
-            Some(frame) => {
-                frame.variables.iter().rfind(|(found, _)| *found == number).map(|&(_, value)| value)
-            }
+            Some(frame) => frame
+                .variables()
+                .filter(|&(found, _)| found == number)
+                .last()
+                .map(|(_, value)| value),
             None => tracer.variable(number).filter(|_| tracer.status != Status::NotRun),
         }
     }
 
     fn read_trace_buffer(&mut self, offset: u64, length: u64) -> Outcome {
-        if offset == 0 {
-            // gdb takes a register block to be as long as the reply to `g`.
-            let layout = self.tid().and_then(|tid| Ok(self.stub.engine.layout(tid)?));
-            let size = layout.map_or(usize::MAX, |layout| {
-                layout.registers()[..self.block_register_count(&layout)]
-                    .iter()
-                    .map(|register| register.size)
-                    .sum()
-            });
-            self.client.trace_file = self.stub.engine.tracer.buffer.encode(size);
-        }
-        let rest = self.client.trace_file.get(offset as usize..).unwrap_or_default();
-        if rest.is_empty() {
-            self.client.trace_file = Vec::new();
-            return Ok(Reply::text("l"));
-        }
-        Ok(Reply::hex(
-            "",
-            &rest[..rest.len().min(length as usize).min(self.wire.packet_size() / 2)],
-        ))
+        // gdb takes a register block to be as long as the reply to `g`.
+        let layout = self.tid().and_then(|tid| Ok(self.stub.engine.layout(tid)?));
+        let register_bytes = layout.map_or(usize::MAX, |layout| {
+            let registers = &layout.registers()[..self.block_register_count(&layout)];
+            registers.iter().map(|register| register.size).sum()
+        });
+        let length = (length as usize).clamp(1, self.wire.packet_size() / 2);
+        let bytes =
+            self.stub.engine.tracer.buffer.read_file(offset as usize, length, register_bytes);
+        Ok(if bytes.is_empty() { Reply::text("l") } else { Reply::hex("", &bytes) })
     }
 }
 
@@ -147,7 +139,7 @@ fn status(tracer: &Tracer) -> Reply {
         "T{};{reason};tframes:{:x};tcreated:{:x};tfree:{:x};tsize:{:x};circular:{};disconn:{};\
          starttime:{started_at:x};stoptime:{stopped_at:x};username:{};notes:{}",
         u8::from(matches!(tracer.status, Status::Running(_))),
-        buffer.frames().len(),
+        buffer.frame_count(),
         buffer.created,
         buffer.free(),
         buffer.capacity(),

@@ -55,7 +55,6 @@ pub(crate) struct AttachError(String);
 
 impl Stub {
     pub(crate) fn new(config: Config, listener: &Listener) -> anyhow::Result<Self> {
-        crate::host::require_own_proc()?;
         let (program, words) = match &config.start {
             Start::Launch { program, args } => (Some(program.clone()), &args[..]),
             _ => (None, &[][..]),

@@ -1,110 +1,28 @@
-//! Trace frames, and the buffer that holds them. Sizes are those of gdb's trace file format.
+//! The trace buffer: frames end to end in one ring of bytes, so that it costs what its size says.
 
+use std::cell::Cell;
 use std::collections::VecDeque;
 
-use crate::inferior::space::Memory;
+use super::frame::{Frame, HEADER};
 use crate::inferior::{Error, Result};
 
 const DEFAULT_CAPACITY: usize = 5 << 20;
 const MAX_CAPACITY: usize = 1 << 30;
-const FRAME_HEADER: usize = 2 + 4;
-const MEMORY_HEADER: usize = 1 + 8 + 2;
-const VARIABLE_BLOCK: usize = 1 + 4 + 8;
 
-pub(crate) struct Frame {
-    pub(crate) tracepoint: u16,
-    pub(crate) pc: u64,
-    /// Every register, in order.
-    pub(crate) registers: Option<Vec<u8>>,
-    pub(crate) memory: Vec<(u64, Vec<u8>)>,
-    pub(crate) variables: Vec<(u16, i64)>,
-    size: usize,
-}
-
-impl Frame {
-    pub(super) fn new(tracepoint: u16, pc: u64) -> Self {
-        Self {
-            tracepoint,
-            pc,
-            registers: None,
-            memory: Vec::new(),
-            variables: Vec::new(),
-            size: FRAME_HEADER,
-        }
-    }
-
-    pub(super) fn size(&self) -> usize {
-        self.size
-    }
-
-    pub(super) fn add_registers(&mut self, registers: Vec<u8>) {
-        self.size += 1 + registers.len();
-        self.registers = Some(registers);
-    }
-
-    /// Adds what can be read of a span, stopping once the frame has outgrown `capacity`.
-    pub(crate) fn add_memory(
-        &mut self,
-        memory: &Memory,
-        address: u64,
-        length: u64,
-        capacity: usize,
-    ) {
-        let mut done = 0;
-        while done < length && self.size <= capacity {
-            let at = address.wrapping_add(done);
-            let bytes = memory.read_some(at, (length - done).min(u16::MAX.into()) as usize);
-            if bytes.is_empty() {
-                return;
-            }
-            done += bytes.len() as u64;
-            self.size += MEMORY_HEADER + bytes.len();
-            self.memory.push((at, bytes));
-        }
-    }
-
-    pub(crate) fn add_variable(&mut self, number: u16, value: i64) {
-        self.size += VARIABLE_BLOCK;
-        self.variables.push((number, value));
-    }
-
-    /// The collected bytes from `address` to the end of the block that holds it.
-    pub(crate) fn memory_at(&self, address: u64) -> Option<&[u8]> {
-        let mut rests = self
-            .memory
-            .iter()
-            .filter_map(|(start, bytes)| bytes.get(address.checked_sub(*start)? as usize..));
-        rests.find(|rest| !rest.is_empty())
-    }
-
-    /// Appends the frame as a trace file has it, with `register_bytes` of its registers.
-    fn encode(&self, out: &mut Vec<u8>, register_bytes: usize) {
-        let mut blocks = Vec::new();
-        if let Some(registers) = &self.registers {
-            blocks.push(b'R');
-            blocks.extend(registers.iter().take(register_bytes));
-        }
-        for (address, bytes) in &self.memory {
-            blocks.extend(
-                [b"M", &address.to_ne_bytes()[..], &(bytes.len() as u16).to_ne_bytes(), bytes]
-                    .concat(),
-            );
-        }
-        for &(number, value) in &self.variables {
-            blocks.extend(
-                [b"V", &u32::from(number).to_ne_bytes()[..], &value.to_ne_bytes()].concat(),
-            );
-        }
-        out.extend(self.tracepoint.to_ne_bytes());
-        out.extend((blocks.len() as u32).to_ne_bytes());
-        out.extend(blocks);
-    }
+/// Where a frame starts, by two measures. Clients go through frames in order, so the last is kept.
+#[derive(Clone, Copy, Default)]
+struct Mark {
+    /// Its number, or its offset in a trace file.
+    key: usize,
+    offset: usize,
 }
 
 pub(crate) struct Buffer {
-    frames: VecDeque<Frame>,
+    bytes: VecDeque<u8>,
+    count: usize,
     capacity: usize,
-    used: usize,
+    by_number: Cell<Mark>,
+    by_file_offset: Cell<Mark>,
     /// When it is full, the oldest frames make way.
     pub(crate) circular: bool,
     /// How many frames were ever added, those since dropped included.
@@ -113,19 +31,18 @@ pub(crate) struct Buffer {
 
 impl Default for Buffer {
     fn default() -> Self {
-        Self {
-            frames: VecDeque::new(),
-            capacity: DEFAULT_CAPACITY,
-            used: 0,
-            circular: false,
-            created: 0,
-        }
+        Self::new(DEFAULT_CAPACITY, false)
     }
 }
 
 impl Buffer {
-    pub(crate) fn frames(&self) -> &VecDeque<Frame> {
-        &self.frames
+    fn new(capacity: usize, circular: bool) -> Self {
+        let (bytes, by_number, by_file_offset) = Default::default();
+        Self { bytes, count: 0, capacity, by_number, by_file_offset, circular, created: 0 }
+    }
+
+    pub(crate) fn frame_count(&self) -> usize {
+        self.count
     }
 
     pub(crate) fn capacity(&self) -> usize {
@@ -133,7 +50,7 @@ impl Buffer {
     }
 
     pub(crate) fn free(&self) -> usize {
-        self.capacity - self.used
+        self.capacity - self.bytes.len()
     }
 
     /// Sets the capacity. A change empties the buffer.
@@ -142,36 +59,82 @@ impl Buffer {
         if capacity > MAX_CAPACITY {
             return Err(Error::Limit { what: "bytes of trace buffer", limit: MAX_CAPACITY });
         }
-        if std::mem::replace(&mut self.capacity, capacity) != capacity {
-            self.clear();
+        if self.capacity != capacity {
+            *self = Self::new(capacity, self.circular);
         }
         Ok(())
     }
 
     pub(super) fn clear(&mut self) {
-        (self.frames, self.used, self.created) = Default::default();
+        *self = Self::new(self.capacity, self.circular);
     }
 
     /// Adds a frame, and says whether there was room.
-    pub(super) fn push(&mut self, frame: Frame) -> bool {
-        if frame.size > if self.circular { self.capacity } else { self.free() } {
+    pub(super) fn push(&mut self, frame: &Frame) -> bool {
+        let room = if self.circular { self.capacity } else { self.free() };
+        // All of it is set aside at once, since growing would hold two copies. It is touched as it fills.
+        if frame.size() > room || self.bytes.try_reserve_exact(self.free()).is_err() {
             return false;
         }
-        while frame.size > self.free()
-            && let Some(oldest) = self.frames.pop_front()
+        while frame.size() > self.free()
+            && let Some(oldest) = self.frame_at(0)
         {
-            self.used -= oldest.size;
+            self.bytes.drain(..oldest.size());
+            self.count -= 1;
+            (self.by_number, self.by_file_offset) = Default::default();
         }
-        self.used += frame.size;
+        self.bytes.extend(frame.tracepoint.to_ne_bytes());
+        self.bytes.extend((frame.blocks.len() as u32).to_ne_bytes());
+        self.bytes.extend(frame.pc.to_ne_bytes());
+        self.bytes.extend(&frame.blocks);
+        self.count += 1;
         self.created += 1;
-        self.frames.push_back(frame);
         true
     }
 
-    /// Every frame, as a trace file has them.
-    pub(crate) fn encode(&self, register_bytes: usize) -> Vec<u8> {
-        let mut out = Vec::new();
-        self.frames.iter().for_each(|frame| frame.encode(&mut out, register_bytes));
+    fn frame_at(&self, offset: usize) -> Option<Frame> {
+        if offset + HEADER > self.bytes.len() {
+            return None;
+        }
+        let length = u32::from_ne_bytes(self.field(offset + 2)) as usize;
+        Some(Frame {
+            tracepoint: u16::from_ne_bytes(self.field(offset)),
+            pc: u64::from_ne_bytes(self.field(offset + 6)),
+            blocks: self.bytes.range(offset + HEADER..offset + HEADER + length).copied().collect(),
+        })
+    }
+
+    fn field<const N: usize>(&self, offset: usize) -> [u8; N] {
+        std::array::from_fn(|index| self.bytes[offset + index])
+    }
+
+    /// The frames from number `first` on, with their numbers.
+    pub(crate) fn frames_from(&self, first: usize) -> impl Iterator<Item = (usize, Frame)> {
+        let mut next =
+            Some(self.by_number.get()).filter(|mark| mark.key <= first).unwrap_or_default();
+        let all = std::iter::from_fn(move || {
+            let (mark, frame) = (next, self.frame_at(next.offset)?);
+            self.by_number.set(mark);
+            next = Mark { key: mark.key + 1, offset: mark.offset + frame.size() };
+            Some((mark.key, frame))
+        });
+        all.skip_while(move |&(number, _)| number < first)
+    }
+
+    /// Up to `length` bytes of the frames as a trace file has them, from `start` on.
+    pub(crate) fn read_file(&self, start: usize, length: usize, register_bytes: usize) -> Vec<u8> {
+        let last = Some(self.by_file_offset.get());
+        let (mut mark, mut out) =
+            (last.filter(|it| it.key <= start).unwrap_or_default(), Vec::new());
+        while out.len() < length
+            && let Some(frame) = self.frame_at(mark.offset)
+        {
+            self.by_file_offset.set(mark);
+            let encoded = frame.in_file(register_bytes);
+            let wanted = encoded.iter().skip(start.saturating_sub(mark.key));
+            out.extend(wanted.take(length - out.len()));
+            mark = Mark { key: mark.key + encoded.len(), offset: mark.offset + frame.size() };
+        }
         out
     }
 }
@@ -179,16 +142,45 @@ impl Buffer {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use proptest::prelude::*;
+    use proptest::test_runner::RngSeed;
 
     #[test]
     fn only_a_circular_buffer_drops_its_oldest_frames() {
         for (circular, kept) in [(false, [1, 2]), (true, [3, 4])] {
-            let mut buffer = Buffer { circular, ..Buffer::default() };
-            buffer.resize(Some(2 * FRAME_HEADER as u64 + 1)).unwrap();
-            let added = (1..=4).filter(|&number| buffer.push(Frame::new(number, 0))).count();
+            let mut buffer = Buffer::new(2 * HEADER + 1, circular);
+            let added = (1..=4).filter(|&number| buffer.push(&Frame::new(number, 0))).count();
             assert_eq!(added, if circular { 4 } else { 2 });
-            assert!(buffer.frames().iter().map(|frame| frame.tracepoint).eq(kept));
-            assert_eq!(buffer.encode(0).len(), buffer.capacity() - buffer.free());
+            assert!(buffer.frames_from(0).map(|(_, frame)| frame.tracepoint).eq(kept));
+            // A trace file has no place for the pc.
+            let used = buffer.read_file(0, usize::MAX, 0).len() + kept.len() * size_of::<u64>();
+            assert_eq!(used, buffer.capacity() - buffer.free());
+        }
+    }
+
+    proptest! {
+        #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..Default::default() })]
+
+        #[test]
+        fn frames_read_back_in_any_order_and_the_ring_never_outgrows_its_size(
+            shapes in prop::collection::vec((0..9_usize, any::<i64>()), 1..30),
+            reads in prop::collection::vec((0..200_usize, 1..40_usize), 1..9),
+        ) {
+            let mut buffer = Buffer::new(200, true);
+            let frames: Vec<_> = shapes.iter().map(|&(registers, value)| {
+                let mut frame = Frame::new(1, value as u64);
+                frame.add_registers(&vec![7; registers]);
+                frame.add_variable(3, value);
+                frame
+            }).collect();
+            prop_assert!(frames.iter().all(|frame| buffer.push(frame)) && buffer.bytes.capacity() == 200);
+            let kept = &frames[frames.len() - buffer.frame_count()..];
+            let file: Vec<u8> = kept.iter().flat_map(|frame| frame.in_file(4)).collect();
+            for (start, length) in reads {
+                let number = start % kept.len();
+                prop_assert_eq!(buffer.frames_from(number).next(), Some((number, kept[number].clone())));
+                prop_assert!(buffer.read_file(start, length, 4).iter().eq(file.iter().skip(start).take(length)));
+            }
         }
     }
 }

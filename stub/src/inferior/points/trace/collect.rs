@@ -14,6 +14,7 @@ impl Tracer {
         self.tracepoints.clear();
         self.variables.clear();
         self.read_only.clear();
+        self.definition_bytes = 0;
         self.buffer.clear();
         self.status = Status::NotRun;
     }
@@ -128,7 +129,7 @@ impl Tracer {
         let passed = last && (1..=tracepoint.hits).contains(&tracepoint.definition.pass_count);
         if let Err(reason) = outcome {
             self.fail(index, reason);
-        } else if !self.buffer.push(frame) {
+        } else if !self.buffer.push(&frame) {
             self.stop(Status::BufferFull);
         } else if passed {
             self.stop(Status::PassCount(number));
@@ -142,12 +143,12 @@ impl Tracer {
         frame: &mut Frame,
     ) -> Result<(), String> {
         match *action {
-            Collect::Registers(_) if frame.registers.is_some() => {}
+            Collect::Registers(_) if frame.registers().is_some() => {}
             // All of them, whatever the mask: gdb's trace files have no place for a part.
             Collect::Registers(_) => {
                 let layout = subject.layout;
                 let all = subject.registers.read_first(layout, layout.registers().len());
-                frame.add_registers(all.map_err(|error| error.to_string())?);
+                frame.add_registers(&all.map_err(|error| error.to_string())?);
             }
             Collect::Memory { base, offset, length } => {
                 let mut host = Evaluation::new(subject, self).collecting_into(frame);

@@ -2,21 +2,26 @@
 
 mod buffer;
 mod collect;
+mod frame;
 
 use std::collections::{BTreeMap, HashMap};
 use std::ops::Range;
 use std::rc::Rc;
 use std::time::SystemTime;
 
-pub(crate) use buffer::{Buffer, Frame};
+pub(crate) use buffer::Buffer;
 use ferrule_protocol::agent::Program;
 use ferrule_protocol::request::trace::{Collect, Definition, Location};
+pub(crate) use frame::Frame;
 
+use crate::inferior::points::footprint;
 use crate::inferior::{Error, Pid, Result, Tid};
 
 const MAX_TRACEPOINTS: usize = 10_000;
 /// For one tracepoint, actions and pieces of source text each.
 const MAX_ACTIONS: usize = 4096;
+/// For all tracepoints, their actions and source text, and the state variables.
+const MAX_DEFINITION_BYTES: usize = 16 << 20;
 const TIMESTAMP: &[u8] = b"trace_timestamp";
 
 pub(crate) struct Tracepoint {
@@ -71,6 +76,7 @@ pub(crate) struct Tracer {
     stepping: HashMap<Tid, Vec<(usize, u64)>>,
     /// The process that still has the tracepoints of an experiment that has ended.
     spent: Option<Pid>,
+    definition_bytes: usize,
 }
 
 fn now() -> i64 {
@@ -78,6 +84,16 @@ fn now() -> i64 {
 }
 
 impl Tracer {
+    /// Counts memory that definitions are about to take, until the next reset.
+    fn charge(&mut self, bytes: usize) -> Result<()> {
+        if self.definition_bytes + bytes > MAX_DEFINITION_BYTES {
+            let what = "bytes of tracepoints, actions and trace variables";
+            return Err(Error::Limit { what, limit: MAX_DEFINITION_BYTES });
+        }
+        self.definition_bytes += bytes;
+        Ok(())
+    }
+
     pub(crate) fn find(&self, location: Location) -> Result<usize> {
         let found =
             self.tracepoints.iter().rposition(|known| known.definition.location == location);
@@ -93,6 +109,8 @@ impl Tracer {
             return Err(Error::Limit { what: "tracepoints", limit: MAX_TRACEPOINTS });
         }
         let condition = definition.condition.as_deref().map(Program::verify).transpose()?;
+        let text = definition.condition.as_ref().map_or(0, Vec::len);
+        self.charge(size_of::<Tracepoint>() + text + condition.as_ref().map_or(0, footprint))?;
         let (actions, step_actions) = Default::default();
         self.tracepoints.push(Tracepoint {
             definition,
@@ -112,30 +130,34 @@ impl Tracer {
         stepping: bool,
         actions: Vec<Collect>,
     ) -> Result<()> {
-        let tracepoint = &mut self.tracepoints[index];
-        let stepping = stepping || !tracepoint.step_actions.is_empty();
-        let list = Rc::make_mut(if stepping {
-            &mut tracepoint.step_actions
-        } else {
-            &mut tracepoint.actions
-        });
-        if list.len() + actions.len() > MAX_ACTIONS {
-            return Err(Error::Limit { what: "actions for one tracepoint", limit: MAX_ACTIONS });
-        }
+        let (mut verified, mut size) = (Vec::new(), actions.len() * size_of::<Collect<Program>>());
         for action in actions {
-            list.push(match action {
-                Collect::Registers(mask) => Collect::Registers(mask),
+            verified.push(match action {
+                Collect::Registers(mask) => {
+                    size += mask.len();
+                    Collect::Registers(mask)
+                }
                 Collect::Memory { base, offset, length } => {
                     Collect::Memory { base, offset, length }
                 }
-                Collect::Expression(code) => Collect::Expression(Program::verify(&code)?),
+                Collect::Expression(code) => {
+                    Collect::Expression(Program::verify(&code).inspect(|it| size += footprint(it))?)
+                }
             });
         }
+        self.charge(size)?;
+        let Tracepoint { actions, step_actions, .. } = &mut self.tracepoints[index];
+        let list = if stepping || !step_actions.is_empty() { step_actions } else { actions };
+        if list.len() + verified.len() > MAX_ACTIONS {
+            return Err(Error::Limit { what: "actions for one tracepoint", limit: MAX_ACTIONS });
+        }
+        Rc::make_mut(list).extend(verified);
         Ok(())
     }
 
     pub(crate) fn add_source(&mut self, location: Location, text: String) -> Result<()> {
         let index = self.find(location)?;
+        self.charge(size_of::<String>() + text.len())?;
         let sources = &mut self.tracepoints[index].sources;
         if sources.len() >= MAX_ACTIONS {
             return Err(Error::Limit {
@@ -153,8 +175,12 @@ impl Tracer {
         initial: i64,
         builtin: bool,
         name: Vec<u8>,
-    ) {
+    ) -> Result<()> {
+        let replaced =
+            self.variables.get(&number).map_or(0, |old| size_of::<Variable>() + old.name.len());
+        self.charge((size_of::<Variable>() + name.len()).saturating_sub(replaced))?;
         self.variables.insert(number, Variable { initial, builtin, name, value: initial });
+        Ok(())
     }
 
     /// Makes sure that `$trace_timestamp` exists, for a client to upload.
@@ -162,7 +188,8 @@ impl Tracer {
         if !self.variables.values().any(|variable| variable.name == TIMESTAMP)
             && let Some(number) = (1..=u16::MAX).find(|number| !self.variables.contains_key(number))
         {
-            self.define_variable(number, 0, true, TIMESTAMP.into());
+            let name = TIMESTAMP.into();
+            self.variables.insert(number, Variable { initial: 0, builtin: true, name, value: 0 });
         }
     }
 
