@@ -7,6 +7,7 @@ import pytest
 
 from harness.programs import line_of
 from harness.rsp import frame
+from harness.stub import Stub
 from harness.target import wait_until
 
 # lldb is slow to start against the VM, so only what depends on the CPU runs there.
@@ -74,10 +75,14 @@ def test_a_call_in_a_thread_that_waits_in_the_kernel_leaves_it_waiting(
 
 
 @host_only
+@pytest.mark.only("root")
+@pytest.mark.direct
 def test_under_seccomp_lldb_is_left_to_map_its_own_memory(build, ferrule, new_lldb, target):
     server = target.spawn(build("restricted"), "seccomp", build("server"))
     server.expect("ready")
-    lldb = new_lldb(build("server"), ferrule("--attach", ":0", server.pid))
+    # This stub may not read the filter.
+    stub = target.spawn(build("restricted"), "admin", target.ferrule, "--attach", ":0", server.pid)
+    lldb = new_lldb(build("server"), Stub(target, stub))
     lldb("process plugin packet send _M1000,rw", "UNIMPLEMENTED")
     lldb("expression twice(21)", "= 42$")
 

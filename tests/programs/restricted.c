@@ -1,4 +1,4 @@
-/* restricted seccomp|capability PROGRAM [ARGUMENT]...: runs a program as a container would. */
+/* restricted seccomp|capability|admin PROGRAM [ARGUMENT]...: runs a program as a container would. */
 #include "test.h"
 #include <errno.h>
 #include <linux/capability.h>
@@ -18,7 +18,7 @@ int main(int argc, char **argv)
     if (mode("seccomp"))
         check(prctl(PR_SET_SECCOMP, SECCOMP_MODE_FILTER, &filter) == 0);
     else
-        check(prctl(PR_CAPBSET_DROP, CAP_SYS_PTRACE) == 0);
+        check(prctl(PR_CAPBSET_DROP, mode("admin") ? CAP_SYS_ADMIN : CAP_SYS_PTRACE) == 0);
     execvp(argv[2], argv + 2);
     check(!"exec");
 }
