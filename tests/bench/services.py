@@ -63,7 +63,8 @@ class Server:
 
     def pages(self, of_files: bool) -> list[int]:
         """The first pages of its writable mappings, and the last."""
-        rows = [row.split() for row in Path(f"/proc/{self.process.pid}/maps").open()]
+        maps = Path(f"/proc/{self.process.pid}/maps").read_text()
+        rows = [row.split() for row in maps.splitlines()]
         chosen = [row[0] for row in rows if row[1] == "rw-p" and (row[4] != "0") == of_files]
         spans = [[int(end, 16) for end in span.split("-")] for span in chosen]
         return [page for start, end in spans for page in (start, end - 4096)]
