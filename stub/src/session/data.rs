@@ -116,7 +116,9 @@ impl Session<'_> {
                 (address.wrapping_add((count - overlap) as u64), length - (count - overlap) as u64);
             if last_sign.elapsed() > KEEP_ALIVE {
                 last_sign = Instant::now();
-                self.wire.keep_alive();
+                if !self.wire.keep_alive() {
+                    return Err(Failure::Refused("the client has gone"));
+                }
                 if is_termination_pending() {
                     return Err(Failure::Refused("the stub is ending"));
                 }

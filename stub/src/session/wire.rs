@@ -129,12 +129,19 @@ impl<'a> Wire<'a> {
         self.link.notify(&[b"Stop:", &reply.0[..]].concat());
     }
 
-    /// Shows the client that a slow request is still being served.
-    pub(super) fn keep_alive(&mut self) {
+    /// Shows the client that a slow request is still being served. False means that it has gone,
+    /// and the request should end.
+    pub(super) fn keep_alive(&mut self) -> bool {
         self.flush();
         if !self.has_output() {
-            let _ = self.connection.try_write(b"+");
+            let written = self.connection.try_write(b"+");
+            self.closed |= written.is_err_and(|error| error.kind() != ErrorKind::WouldBlock);
         }
+        // The relay of a bridge that has left only stops writing.
+        if self.is_bridged() && !self.has_input() {
+            self.read();
+        }
+        !self.closed
     }
 
     pub(super) fn stop_acking(&mut self) {

@@ -12,6 +12,7 @@ use crate::state::check_termination;
 
 /// How long output may wait for more to share its packet, and how long the client may hear nothing.
 const INTERVAL: Duration = Duration::from_millis(100);
+const GONE: &str = "The client has gone.";
 /// The packet with which a client asks for the next reply of a paced command.
 const MORE: &[u8] = b"qferrule.More";
 
@@ -83,7 +84,7 @@ impl<'w, 'a> Stream<'w, 'a> {
             Some(Incoming::Packet(body)) if self.pace == Pace::OnRequest && body == MORE => {
                 Ok(true)
             }
-            None if self.wire.is_closed() => Err("The client has gone."),
+            None if self.wire.is_closed() => Err(GONE),
             None => Ok(false),
             Some(Incoming::Interrupt) => Err("Interrupted."),
             Some(request) => {
@@ -103,7 +104,7 @@ impl<'w, 'a> Stream<'w, 'a> {
             self.listen()?;
             // Not an empty `O`: after a Ctrl-C, gdb gives up at the next packet without telling the
             // stub, and would take those that follow for the replies to its next requests.
-            self.wire.keep_alive();
+            self.wire.keep_alive().then_some(()).ok_or(GONE)?;
         }
         self.send_down_to(0)
     }
@@ -158,7 +159,7 @@ impl Console for KeepAlive<'_, '_> {
 
     fn tick(&mut self) -> Result<()> {
         if Instant::now() >= self.due {
-            self.wire.keep_alive();
+            self.wire.keep_alive().then_some(()).ok_or(Interrupted(GONE.into()))?;
             self.due = Instant::now() + INTERVAL;
         }
         Ok(())
