@@ -25,7 +25,11 @@ use cli::Invocation;
 pub use cli::command::command;
 use inferior::guardian;
 #[cfg(fuzzing)]
-pub use {monitor::fuzz_monitor_lines, symbols::fuzz_name_matching};
+pub use {
+    bridge::{fuzz_bridges_end, fuzz_stubs_end},
+    monitor::fuzz_monitor_lines,
+    symbols::fuzz_name_matching,
+};
 
 /// Runs the command line of this process.
 pub fn main() -> ExitCode {

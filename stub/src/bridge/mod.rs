@@ -12,6 +12,9 @@ mod mirror;
 pub(crate) mod packets;
 pub(crate) mod relay;
 
+#[cfg(fuzzing)]
+pub use {channel::rig::fuzz_stubs_end, connect::fuzz::fuzz_bridges_end};
+
 /// Property tests draw the same cases on every run.
 #[cfg(test)]
 fn seeded(cases: u32) -> proptest::test_runner::Config {

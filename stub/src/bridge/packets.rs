@@ -122,9 +122,15 @@ impl Thread {
     }
 
     pub(super) fn select(self) -> Vec<u8> {
+        format!("Hg{self}").into()
+    }
+}
+
+impl std::fmt::Display for Thread {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         match self.pid {
-            Some(pid) => format!("Hgp{pid:x}.{:x}", self.tid).into(),
-            None => format!("Hg{:x}", self.tid).into(),
+            Some(pid) => write!(f, "p{pid:x}.{:x}", self.tid),
+            None => write!(f, "{:x}", self.tid),
         }
     }
 }

@@ -6,6 +6,10 @@ mod delivery;
 mod frames;
 mod gauge;
 pub(crate) mod handshake;
+#[cfg(any(test, fuzzing))]
+pub(super) mod rig;
+#[cfg(test)]
+mod tests;
 
 use std::time::{Duration, Instant};
 

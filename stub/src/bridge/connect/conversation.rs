@@ -213,15 +213,26 @@ impl Conversation<'_> {
         if message == Down::Goodbye {
             self.state = State::Over;
         }
-        Ok(self.proxy.take_message(message, now)?)
+        let was_running = self.proxy.is_running();
+        self.proxy.take_message(message, now)?;
+        self.tell_user();
+        if was_running {
+            self.send_queued_notices();
+        }
+        Ok(())
+    }
+
+    fn tell_user(&mut self) {
+        self.proxy
+            .outbox
+            .to_user
+            .drain(..)
+            .for_each(|line| self.notices.say(format_args!("Ferrule: {line}")));
     }
 
     fn empty_outbox(&mut self) -> Result<()> {
+        self.tell_user();
         let outbox = std::mem::take(&mut self.proxy.outbox);
-        outbox
-            .to_user
-            .into_iter()
-            .for_each(|line| self.notices.say(format_args!("Ferrule: {line}")));
         for packet in outbox.to_client {
             match packet {
                 ToClient::Reply(body) => self.client.send(&body),
@@ -235,13 +246,18 @@ impl Conversation<'_> {
         Ok(())
     }
 
+    /// The client takes these only while it waits for a stop.
+    fn send_queued_notices(&mut self) {
+        self.notices
+            .take_queued()
+            .chunks(4096)
+            .for_each(|text| self.client.send(&Reply::output(text).0));
+    }
+
     /// Sees to what is a matter of time, and says when there will be more.
     fn attend_client(&mut self, now: Instant) -> Option<Instant> {
         if self.proxy.is_running() {
-            self.notices
-                .take_queued()
-                .chunks(4096)
-                .for_each(|text| self.client.send(&Reply::output(text).0));
+            self.send_queued_notices();
             self.client.flush();
         }
         let is_waiting = self.proxy.owes_reply() && !self.client.is_closed();

@@ -4,6 +4,8 @@ mod call;
 mod client;
 mod console;
 mod conversation;
+#[cfg(any(test, fuzzing))]
+pub(super) mod fuzz;
 mod notices;
 mod passthrough;
 mod progress;

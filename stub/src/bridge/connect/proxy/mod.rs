@@ -8,11 +8,13 @@ mod program;
 mod questions;
 mod request;
 mod riders;
+#[cfg(test)]
+mod tests;
 
 use std::time::{Duration, Instant};
 
 use ferrule_protocol::encoding::unhex;
-use ferrule_protocol::reply::{ErrorStyle, Reply};
+use ferrule_protocol::reply::Reply;
 
 use super::store::Store;
 use crate::bridge::channel::{self, Gauge};
@@ -95,8 +97,6 @@ pub(super) struct Proxy {
     fetching: usize,
     /// When the client was last answered.
     last_reply: Instant,
-    /// What went wrong with the last rider that failed.
-    failure: Option<String>,
 }
 
 impl Proxy {
@@ -112,7 +112,6 @@ impl Proxy {
             open: None,
             fetching: 0,
             last_reply: now,
-            failure: None,
         }
     }
 
@@ -371,7 +370,10 @@ impl Proxy {
 
     fn note_reply(&mut self, reply: &[u8]) {
         let is_certain = self.open.as_ref().is_some_and(|open| open.is_certain);
-        if is_output(reply) && !is_certain {
+        // lldb's form of memory may start with any letter.
+        let is_memory =
+            is_certain && self.open.as_ref().is_some_and(|open| open.body.starts_with(b"x"));
+        if is_output(reply) && !is_memory {
             return;
         }
         let open = self.open.take();
@@ -451,21 +453,25 @@ impl Proxy {
             (Some(b'v'), _) => return self.files.note_filesystem_failure(),
             _ => format!("apply {}", String::from_utf8_lossy(packet)),
         };
-        self.failure = Some(format!("Cannot {what}: {}", String::from_utf8_lossy(&reason)));
-        self.outbox.to_user.extend(self.failure.clone());
+        self.outbox.to_user.push(format!("Cannot {what}: {}.", String::from_utf8_lossy(&reason)));
     }
 
     fn withhold(&mut self, now: Instant) {
-        let reason = self.failure.take().unwrap_or_default();
-        let reply = match self.open.take() {
-            Some(open) if open.body.starts_with(b"vFile") => Reply::text("F-1,2"),
-            Some(_) => Reply::error(ErrorStyle::Number, ""),
-            None => Reply::error(
-                self.questions.error_style(),
-                &format!("{reason}. The program was not resumed."),
-            ),
+        let reply = match (self.open.take(), self.program.resumed_thread()) {
+            // Given an error in the middle of a step, gdb would resume again, for ever.
+            (None, Some(thread)) => {
+                self.outbox
+                    .to_user
+                    .push("The program was not resumed, and shows as interrupted.".into());
+                let stop = format!("T02thread:{thread};").into_bytes();
+                self.program.note_stop(&stop);
+                self.riders.set_selection_stale(true);
+                stop
+            }
+            (Some(open), _) if open.body.starts_with(b"vFile") => b"F-1,2".to_vec(),
+            _ => b"E01".to_vec(),
         };
         self.program.note_refusal();
-        self.reply(reply.0, now);
+        self.reply(reply, now);
     }
 }

@@ -2,6 +2,8 @@
 
 use std::collections::HashSet;
 
+use ferrule_protocol::ThreadPattern;
+
 use super::request::{Asked, Level};
 use crate::bridge::messages::Scope;
 use crate::bridge::packets::{StopFields, Thread};
@@ -25,7 +27,8 @@ enum Mode {
     #[default]
     Unsettled,
     Stopped,
-    Running,
+    /// With the threads that were named first.
+    Running(ThreadPattern),
     NonStop {
         stopped: HashSet<u32>,
         are_all_stopped: bool,
@@ -35,7 +38,7 @@ enum Mode {
 impl Program {
     /// An all-stop resume has not been answered yet.
     pub(super) fn is_running(&self) -> bool {
-        matches!(self.mode, Mode::Running)
+        matches!(self.mode, Mode::Running(_))
     }
 
     pub(super) fn is_non_stop(&self) -> bool {
@@ -77,11 +80,15 @@ impl Program {
         match (asked, &mut self.mode) {
             (Asked::Resume(threads), Mode::NonStop { stopped, are_all_stopped }) => {
                 stopped.retain(|tid| {
-                    !threads.iter().any(|going| going.is_none_or(|going| going == *tid))
+                    !threads
+                        .iter()
+                        .any(|going| going.tid.is_none_or(|going| going.cast_unsigned() == *tid))
                 });
                 *are_all_stopped &= threads.is_empty();
             }
-            (Asked::Resume(_), mode) => *mode = Mode::Running,
+            (Asked::Resume(threads), mode) => {
+                *mode = Mode::Running(threads.first().copied().unwrap_or_default())
+            }
             (Asked::Start | Asked::Leave { .. }, Mode::NonStop { stopped, are_all_stopped }) => {
                 stopped.clear();
                 (*are_all_stopped, self.selected) = (false, None);
@@ -90,10 +97,10 @@ impl Program {
                 (*mode, self.selected) = (Mode::Unsettled, None)
             }
             (Asked::Start | Asked::Leave { .. } | Asked::Select(_), _) => self.selected = None,
-            (Asked::NonStop(true), Mode::Unsettled | Mode::Stopped | Mode::Running) => {
+            (Asked::NonStop(true), Mode::Unsettled | Mode::Stopped | Mode::Running(_)) => {
                 self.mode = Mode::NonStop { stopped: HashSet::new(), are_all_stopped: false }
             }
-            (Asked::NonStop(false), Mode::NonStop { .. } | Mode::Running) => {
+            (Asked::NonStop(false), Mode::NonStop { .. } | Mode::Running(_)) => {
                 self.mode = Mode::Unsettled
             }
             (&Asked::Frame(is_chosen), _) => self.is_in_frame = is_chosen,
@@ -106,6 +113,14 @@ impl Program {
         if self.is_running() {
             self.mode = Mode::Stopped;
         }
+    }
+
+    /// One of the threads that the client believes to be running.
+    pub(super) fn resumed_thread(&self) -> Option<Thread> {
+        let Mode::Running(ThreadPattern { pid, tid }) = self.mode else { return None };
+        let (pid, tid) = (pid.map(i32::cast_unsigned), tid.map(i32::cast_unsigned));
+        let known = self.stopped_thread.filter(|thread| pid.is_none() || thread.pid == pid);
+        tid.map(|tid| Thread { pid, tid }).or(known).or(pid.map(|tid| Thread { pid, tid }))
     }
 
     /// A stop reply or a notification's.

@@ -2,8 +2,6 @@
 
 use std::time::Duration;
 
-use ferrule_protocol::reply::ErrorStyle;
-
 use super::forecast::{BULK, Forecast};
 use super::knowledge::{Encoding, Knowledge, MAX_REPLY};
 use super::program::Program;
@@ -33,10 +31,6 @@ impl Questions {
     pub(super) fn begin_epoch(&mut self) {
         self.knowledge.begin_epoch();
         self.misses = 0;
-    }
-
-    pub(super) fn error_style(&self) -> ErrorStyle {
-        if self.is_lldb { ErrorStyle::Number } else { ErrorStyle::Text }
     }
 
     pub(super) fn note_forwarded(&mut self, asked: &Asked, body: &[u8]) {

@@ -1,7 +1,8 @@
 //! What a client's packet means for what the bridge knows. What is not named here changes anything.
 
-use ferrule_protocol::encoding::unhex;
-use ferrule_protocol::request::{Backend, Control, Data, Lldb, Request, Threads};
+use ferrule_protocol::ThreadPattern;
+use ferrule_protocol::encoding::{unescape, unhex};
+use ferrule_protocol::request::{Backend, Control, Data, Lldb, Motion, Request, Threads};
 
 use crate::bridge::packets::{Thread, number};
 
@@ -36,8 +37,8 @@ pub(super) enum Asked<'a> {
         has_tail: bool,
     },
     Remove(Point),
-    /// The threads that it sets going, `None` being more than one.
-    Resume(Vec<Option<u32>>),
+    /// The threads that it sets going.
+    Resume(Vec<ThreadPattern>),
     /// Its reply is a stop.
     Status,
     /// A run or an attach. Its reply is a stop.
@@ -243,18 +244,15 @@ impl<'a> Asked<'a> {
     }
 
     fn control(control: Control) -> Option<Self> {
-        use ferrule_protocol::request::Motion;
         Some(match control {
             Control::PassSignals(_) | Control::ProgramSignals(_) | Control::Extended => {
                 Self::Setting
             }
             Control::Resume(actions) => {
                 let going = actions.iter().filter(|action| action.motion != Motion::Stop);
-                Self::Resume(
-                    going.map(|action| action.threads.tid.map(i32::cast_unsigned)).collect(),
-                )
+                Self::Resume(going.map(|action| action.threads).collect())
             }
-            Control::ResumeChosen { .. } => Self::Resume(vec![None]),
+            Control::ResumeChosen { .. } => Self::Resume(vec![ThreadPattern::default()]),
             Control::Status | Control::NextStop => Self::Status,
             Control::Run { .. } | Control::Attach(_) => Self::Start,
             Control::NonStop(non_stop) => Self::NonStop(non_stop),
@@ -303,7 +301,7 @@ impl FileCall {
             (b"pwrite", fields) => {
                 let mut fields = fields.splitn(3, |&byte| byte == b',');
                 let (handle, data) = (id(fields.next()?)?, fields.nth(1)?);
-                Self::Write { handle, length: ferrule_protocol::encoding::unescape(data)?.len() }
+                Self::Write { handle, length: unescape(data)?.len() }
             }
             _ => match Request::parse(body).ok()? {
                 Request::Backend(Backend::Open { path, flags: 0, .. }) => Self::OpenToRead(path),
