@@ -52,8 +52,10 @@ def target(machine: Target, abi: Abi) -> Iterator[Target]:
     machine.abi = abi
     yield machine
     machine.abi = ABIS[abi.machine]
-    for process in machine.started:
-        process.close()
+    # Each is ended even if another will not end, as a program cannot while a stuck stub traces it.
+    with contextlib.ExitStack() as closing:
+        for process in reversed(machine.started):
+            closing.callback(process.close)
     for process in machine.started:
         assert "panicked at" not in process.output
 

@@ -78,6 +78,12 @@ int main(int argc, char **argv)
         getppid();
         check(served == SIGSYS);
     }
+#ifdef __x86_64__
+    if (mode("trap")) {
+        asm("int3");
+        check(served == SIGTRAP);
+    }
+#endif
     if (mode("data") || mode("shared")) {
         unsigned before = *(unsigned *)code;
         start();

@@ -57,6 +57,15 @@ def test_detaching_at_a_sigsys_from_seccomp_delivers_it(debug):
     finish(gdb.stub)
 
 
+@pytest.mark.only("x86_64")
+def test_detaching_at_the_programs_own_trap_delivers_it_if_the_user_passes_sigtrap(debug):
+    gdb = debug("borrowed", "trap")
+    gdb("continue", "SIGTRAP")
+    gdb("handle SIGTRAP pass")
+    gdb("detach")
+    finish(gdb.stub)
+
+
 @pytest.mark.client("gdb")
 def test_the_stub_outwaits_a_thread_that_cannot_stop_and_has_a_watchpoint(
     target, build, ferrule, new_gdb

@@ -63,8 +63,8 @@ impl Interest {
     /// gone. `waiting` is the thread's unreported event, and the result says whether to drop that.
     pub(super) fn bequeath_signal(&self, thread: &mut Thread, waiting: Option<&Event>) -> bool {
         // After a function call gdb puts the siginfo back, which shows that the signal is still due.
-        // A fault is not: it recurs by itself.
-        let present = thread.outside_signal().filter(|_| waiting.is_none());
+        // A fault never waits for a decision: it recurs by itself.
+        let present = thread.info().filter(|_| waiting.is_none());
         if let Some(signal) = thread.signals().take_undecided()
             && present.is_some_and(|info| info.signal() == Some(signal))
             && self.handling(signal).pass

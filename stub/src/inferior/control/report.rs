@@ -112,6 +112,9 @@ impl Engine {
         {
             thread.signals().await_decision(signal);
         }
+        if reported == Some(Event::ForeignTrap) {
+            thread.signals().await_decision(Signal::TRAP);
+        }
         if reported.is_some() {
             thread.set_seen(true);
         }

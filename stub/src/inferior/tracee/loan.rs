@@ -3,7 +3,8 @@
 //! A system call leaves no trace. A hidden step leaves only the instruction's own effects, and the
 //! stop that ends it is left for the loop to explain.
 
-use std::time::Duration;
+use std::sync::OnceLock;
+use std::time::{Duration, Instant};
 
 use ferrule_arch::General;
 use ferrule_arch::native::registers::{self, SYSCALL_NUMBER_NOTE};
@@ -89,7 +90,8 @@ impl<'a> Loan<'a> {
         self.thread.registers()?.set_general(&general)?;
         // A step's trap would make the kernel stop ignoring SIGTRAP.
         let ignores_traps = SignalSet(self.status()?.mask("SigIgn")).contains(Signal::TRAP);
-        let how = if ignores_traps { Restart::UntilSyscall } else { Restart::Step };
+        let how =
+            if ignores_traps || overshoots_calls() { Restart::UntilSyscall } else { Restart::Step };
         match self.run_call(how, at + self.memory.abi().syscall.len() as u64)? {
             errno @ -4095..0 => Err(Error::System(Errno::from_raw(-errno as i32))),
             value => Ok(value as u64),
@@ -150,7 +152,7 @@ impl<'a> Loan<'a> {
 
     fn run_code(&mut self, how: Restart, handlers: Handlers, patience: Duration) -> Result<()> {
         let (tid, start) = (self.tid(), self.thread.pc()?);
-        let began = std::time::Instant::now();
+        let began = Instant::now();
         loop {
             if handlers == Handlers::Wait {
                 self.hold_signals()?;
@@ -276,7 +278,7 @@ impl<'a> Loan<'a> {
 
     /// Runs the prepared call, which ends at `end`, and returns its result.
     fn run_call(&mut self, how: Restart, end: u64) -> Result<i64> {
-        let (tid, began) = (self.tid(), std::time::Instant::now());
+        let (tid, began) = (self.tid(), Instant::now());
         loop {
             self.hold_signals()?;
             match self.run(how, None, PATIENCE)? {
@@ -338,6 +340,15 @@ impl Drop for Loan<'_> {
             }
         }
     }
+}
+
+/// Whether a step over a system call may take the next instruction too, as on AArch64 before Linux 5.8.
+fn overshoots_calls() -> bool {
+    let version = || procfs::KernelVersion::current().ok();
+    static OVERSHOOTS: OnceLock<bool> = OnceLock::new();
+    *OVERSHOOTS.get_or_init(|| {
+        cfg!(target_arch = "aarch64") && version().is_none_or(|it| (it.major, it.minor) < (5, 8))
+    })
 }
 
 /// Whether the next thing that the thread executes is a system call.

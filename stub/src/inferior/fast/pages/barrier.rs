@@ -160,9 +160,9 @@ impl Barrier {
         self.open(scene).map(|()| *self = Self::default())
     }
 
-    pub(super) fn take_news(&mut self, scene: &mut Scene) -> Vec<News> {
-        let Means::Userfault(userfault) = &mut self.means else { return Vec::new() };
-        userfault.take_news(&mut scene.crew, scene.memory)
+    pub(super) fn next_news(&mut self, scene: &mut Scene) -> Option<News> {
+        let Means::Userfault(userfault) = &mut self.means else { return None };
+        userfault.next_news(&mut scene.crew, scene.memory)
     }
 }
 

@@ -1,7 +1,7 @@
 //! Closing pages to writes with userfaultfd. A writer just waits, be it the program, the kernel or
 //! another process, and the mappings keep their shape and protection.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet, VecDeque};
 use std::ops::Range;
 use std::time::{Duration, Instant};
 
@@ -31,7 +31,7 @@ pub(super) struct Userfault {
     descriptor: Descriptor,
     /// The watched pages that are mapped.
     parts: Vec<Range<u64>>,
-    news: Vec<News>,
+    news: VecDeque<News>,
     /// The threads by their numbers in their own PID namespace.
     local_ids: HashMap<i32, Tid>,
 }
@@ -42,7 +42,7 @@ impl Userfault {
         let descriptor = descriptor
             .map_err(|_| Error::Refused("this kernel's userfaultfd cannot protect pages"))?;
         doorbell::wire(&descriptor)?;
-        Ok(Self { descriptor, parts: Vec::new(), news: Vec::new(), local_ids: HashMap::new() })
+        Ok(Self { descriptor, parts: Vec::new(), news: VecDeque::new(), local_ids: HashMap::new() })
     }
 
     /// Prepares to close `pages`, which must be open.
@@ -88,9 +88,9 @@ impl Userfault {
         outcome.map_err(Error::System)
     }
 
-    pub(super) fn take_news(&mut self, crew: &mut Crew, memory: &Memory) -> Vec<News> {
+    pub(super) fn next_news(&mut self, crew: &mut Crew, memory: &Memory) -> Option<News> {
         self.listen(crew, memory);
-        std::mem::take(&mut self.news)
+        self.news.pop_front()
     }
 
     fn listen(&mut self, crew: &mut Crew, memory: &Memory) {
@@ -107,7 +107,7 @@ impl Userfault {
                 Some(Message::Lost(range)) if touches(&self.parts, &range) => News::Remapping(None),
                 Some(Message::Lost(_)) => continue,
             };
-            self.news.push(news);
+            self.news.push_back(news);
         }
     }
 
@@ -124,7 +124,7 @@ impl Userfault {
                 found = true;
                 if touches(&self.parts, &taken) {
                     crew.thread(tid).into_iter().for_each(Thread::request_stop);
-                    self.news.push(News::Remapping(Some(tid)));
+                    self.news.push_back(News::Remapping(Some(tid)));
                 }
             }
             std::thread::yield_now();
@@ -134,7 +134,7 @@ impl Userfault {
     fn thread_of(&mut self, crew: &mut Crew, local_id: i32) -> Option<Tid> {
         if self.local_ids.get(&local_id).is_none_or(|&tid| crew.thread(tid).is_err()) {
             self.local_ids.retain(|_, &mut tid| crew.thread(tid).is_ok());
-            let known: std::collections::HashSet<Tid> = self.local_ids.values().copied().collect();
+            let known: HashSet<Tid> = self.local_ids.values().copied().collect();
             for tid in crew.threads().map(Thread::tid).filter(|tid| !known.contains(tid)) {
                 let innermost = Status::of(tid.0).numbers("NSpid").last().map(|&id| id as i32);
                 self.local_ids.insert(innermost.unwrap_or(tid.0), tid);
