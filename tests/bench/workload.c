@@ -1,9 +1,13 @@
 /* The program that race.py debugs. argv[1] picks the work; each mode prints a
    checksum, so a stub that disturbs the program is caught. */
+#include <linux/filter.h>
+#include <linux/seccomp.h>
 #include <pthread.h>
+#include <signal.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
+#include <sys/prctl.h>
 #include <unistd.h>
 
 struct table { long cell[512]; } table __attribute__((aligned(4096)));
@@ -61,6 +65,23 @@ void write_table_late(void) {
   table.cell[300] = result = sum;
 }
 
+long look_up(const char *key, double share, long turn) { return *key + turn * (share > 1); }
+
+/* The most lenient seccomp filter there is. The stub cannot know that without reading it. */
+static void confine(void) {
+  struct sock_filter allow = BPF_STMT(BPF_RET | BPF_K, SECCOMP_RET_ALLOW);
+  prctl(PR_SET_NO_NEW_PRIVS, 1, 0, 0, 0);
+  if (prctl(PR_SET_SECCOMP, SECCOMP_MODE_FILTER, &(struct sock_fprog){1, &allow})) abort();
+}
+
+static void handle_and_block_faults(void) {
+  sigset_t faults;
+  sigemptyset(&faults);
+  sigaddset(&faults, SIGSEGV);
+  signal(SIGSEGV, exit);
+  sigprocmask(SIG_BLOCK, &faults, NULL);
+}
+
 long descend(int depth) {
   if (depth) return descend(depth - 1) + 1;
   for (long i = 0; i < count; i++) {
@@ -76,7 +97,12 @@ int main(int argc, char **argv) {
   count = atol(argv[2]);
   if (!strcmp(mode, "sleepers")) start_sleepers();
   if (!strcmp(mode, "blob")) fill_blob();
+  if (!strcmp(mode, "confined")) confine();
+  if (!strcmp(mode, "deaf")) handle_and_block_faults();
   ready();
+  if (strstr("keys confined deaf", mode))
+    for (long turn = 0; turn < count; turn++)
+      result += look_up(turn + 1 < count ? "alpha" : "omega", turn / 4.0, turn);
   if (!strcmp(mode, "hot") || !strcmp(mode, "sleepers")) call_hot(&result);
   if (!strcmp(mode, "hot8")) call_hot_in_threads();
   if (!strcmp(mode, "line")) one_line_loop();

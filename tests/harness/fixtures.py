@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import shlex
 import tempfile
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
@@ -168,6 +169,14 @@ def new_lldb(target: Target, request: pytest.FixtureRequest) -> Callable[..., Ll
         return lldb
 
     return start
+
+
+@pytest.fixture
+def script(target: Target, scratch: Path) -> Path:
+    """What `ferrule gdb-script` prints, in a file."""
+    path = scratch / "ferrule.py"
+    path.write_text(target.run(shlex.join([str(target.ferrule), "gdb-script"])))
+    return path
 
 
 @pytest.fixture

@@ -2,7 +2,6 @@
 
 import os
 import re
-import shlex
 import sys
 from pathlib import Path
 
@@ -14,13 +13,6 @@ from harness.process import Process
 pytestmark = pytest.mark.client("gdb", "gdb18")
 
 ON_A_PTY = "import pty, sys; pty.spawn(sys.argv[1:])"
-
-
-@pytest.fixture
-def script(target, scratch):
-    path = scratch / "ferrule.py"
-    path.write_text(target.run(shlex.join([str(target.ferrule), "gdb-script"])))
-    return path
 
 
 @pytest.fixture

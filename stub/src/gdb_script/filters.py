@@ -61,6 +61,7 @@ class Filters:
         self.location_counts: collections.Counter[int] = collections.Counter()
         self.awaits_thread = False
         self.is_busy = False
+        self.has_stopped = True
 
     def handlers(self) -> list[tuple[Any, Callable[..., None]]]:
         events = gdb.events
@@ -89,15 +90,21 @@ class Filters:
             self.is_busy = False
 
     def resuming(self, _: object) -> None:
-        self.update(is_resuming=True)
+        # gdb also resumes after a function call in a condition, of which the user knows nothing.
+        is_new_command, self.has_stopped = self.has_stopped, False
+        self.update(is_new_command)
 
     def calling(self, event: object) -> None:
         if isinstance(event, gdb.InferiorCallPreEvent):
             self.update()
         else:
-            self.stopped(event)
+            self.settle()
 
     def stopped(self, _: object) -> None:
+        self.has_stopped = True
+        self.settle()
+
+    def settle(self) -> None:
         """No command may run here: gdb would run the breakpoint's own commands with it."""
         if self.active and not self.is_busy:
             with self.busy(), contextlib.suppress(gdb.error, RuntimeError):
@@ -160,25 +167,25 @@ class Filters:
             self.connections[current.num] = Connection(current)
         return self.connections[current.num] if self.connections[current.num].is_supported else None
 
-    def update(self, is_resuming: bool = False, may_ask_gdb: bool = True) -> None:
+    def update(self, is_new_command: bool = False, may_ask_gdb: bool = True) -> None:
         points = [point for point in gdb.breakpoints() if point.is_valid() and point.enabled]
         if self.is_busy or not (self.active or any(map(plan.is_selective, points))):
             return
         with self.busy():
             try:
-                self.send(points, is_resuming, may_ask_gdb)
+                self.send(points, is_new_command, may_ask_gdb)
             except BaseException as error:
                 # Whatever went wrong, the stub must not go on with filters that are out of date.
                 self.cancel()
                 if not isinstance(error, gdb.error):
                     raise
 
-    def send(self, points: list[gdb.Breakpoint], is_resuming: bool, may_ask_gdb: bool) -> None:
+    def send(self, points: list[gdb.Breakpoint], is_new_command: bool, may_ask_gdb: bool) -> None:
         connection = self.connection()
         new, entries = plan.Plan(self.sites, points), ""
         if connection:
             new.add_breakpoints()
-            for watch in self.watches.values() if is_resuming else []:
+            for watch in self.watches.values() if is_new_command else []:
                 watch.follow_relocation()
             new.add_watchpoints(self.watches)
             if new.breakpoints and may_ask_gdb:
@@ -187,7 +194,7 @@ class Filters:
         pid = gdb.selected_inferior().pid
         if self.active:
             is_same = connection is self.active and f"{pid}{entries}" == self.active.sent
-            if is_same and not is_resuming and self.skips.are_current(new.skipping):
+            if is_same and not is_new_command and self.skips.are_current(new.skipping):
                 return
             self.skips.settle(self.active.ask)
             if connection is not self.active or not entries:
@@ -196,7 +203,7 @@ class Filters:
         self.skipping, self.awaits_thread = new.skipping, new.awaits_thread
         if connection and entries:
             self.active, connection.sent = connection, f"{pid}{entries}"
-            if connection.ask(f"Qferrule.Filters:{pid:x},{is_resuming:d}{entries}") == b"OK":
+            if connection.ask(f"Qferrule.Filters:{pid:x},{is_new_command:d}{entries}") == b"OK":
                 for point in new.skipping:
                     self.skips.allow(connection.ask, point)
 

@@ -165,15 +165,19 @@ class Translator:
         if (node.kind, node.text, len(node.parts)) != ("call", function, arguments + 1):
             return False
         symbol, is_member = self.scope.symbol(function)
-        self.is_on_trial = True
+        # gdb allocates room in the program for a string that it passes.
+        for needed in (function, "malloc"):
+            gdb.parse_and_eval(f"&{needed}")
+        if not gdb.parameter("may-call-functions"):
+            raise Unprovable
         return not is_member and (
             symbol is None or symbol.symtab.objfile.filename != gdb.current_progspace().filename
         )
 
     def comparison_sign(self, node: Node) -> Code | None:
         """For a call of `strcmp` or `strncmp`, of whose result only the sign is certain."""
-        if node.kind == "cast" and node.text == "int":
-            node = node.parts[0]
+        is_cast = node.kind == "cast" and node.text == "int"
+        node = node.parts[0] if is_cast else node
         limit = None
         if self.calls(node, "strncmp", 3):
             count = self.number(node.parts[3]).known
@@ -182,6 +186,8 @@ class Translator:
             limit = count
         elif not self.calls(node, "strcmp", 2):
             return None
+        # gdb refuses to call a function whose result it does not know the type of.
+        self.is_on_trial |= not is_cast
         return strings.compare(self.string(node.parts[1]), self.string(node.parts[2]), limit)
 
     def string(self, node: Node) -> Stored | bytes:

@@ -237,8 +237,10 @@ impl Conditions {
     fn advise(&mut self, scene: &Scene, point: Point) {
         let (is_filtered, obstacle) = match point {
             Point::Breakpoint(address) => {
-                // gdb's own breakpoints come and go, and are not the user's to change.
-                let Some(site) = scene.sites.get(address) else { return };
+                // The one that gdb's function calls return to is on the stack, and is not the user's.
+                let is_code =
+                    scene.image().and_then(|image| image.is_fixed_code(address)).unwrap_or(false);
+                let Some(site) = scene.sites.get(address).filter(|_| is_code) else { return };
                 (self.filters.has(address), self.obstacle(address, site, scene.tuning))
             }
             Point::Watchpoint(address) => (self.writes.has_at(address), Obstacle::None),

@@ -1,0 +1,2 @@
+/* rows.c with a class around its function. */
+#include "rows.c"
