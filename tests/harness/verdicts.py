@@ -1,6 +1,7 @@
-"""Runs inside gdb, on programs/rows.c: compares where gdb stops with what it makes of a condition."""
+"""Runs inside gdb, on programs/rows.c: compares gdb's stops with its own verdicts."""
 
 import re
+from collections.abc import Iterator
 
 import gdb
 
@@ -17,15 +18,13 @@ def stops(condition: str) -> bool:
         return True
 
 
-def turn() -> int:
-    return int(gdb.parse_and_eval("turn"))
-
-
-def turns_of_a_lap(lap: gdb.Breakpoint) -> list[int]:
-    laps, turns = lap.hit_count, []
-    while run("continue") and lap.hit_count == laps:
-        turns.append(turn())
-    return turns
+def hits_of_a_lap(lap: gdb.Breakpoint) -> Iterator[int]:
+    """Yields the turn of each stop."""
+    laps = lap.hit_count
+    run("continue")
+    while lap.hit_count == laps:
+        yield int(gdb.parse_and_eval("turn"))
+        run("continue")
 
 
 def hits_sent() -> int:
@@ -39,15 +38,15 @@ def compare(location: str, conditions: list[str]) -> None:
     point, lap = gdb.Breakpoint(location), gdb.Breakpoint("lap")
     expected: dict[str, list[int]] = {condition: [] for condition in conditions}
     rows = 0
-    while run("continue") and not lap.hit_count:
+    for turn in hits_of_a_lap(lap):
         rows += 1
         for condition in filter(stops, expected):
-            expected[condition].append(turn())
+            expected[condition].append(turn)
     false = seen = 0
     for index, (condition, wanted) in enumerate(expected.items()):
         run(f"monitor set compiled-conditions {'on' if index % 3 else 'off'}")
         point.condition, before = condition, hits_sent()
-        if (found := turns_of_a_lap(lap)) != wanted:
+        if (found := list(hits_of_a_lap(lap))) != wanted:
             print(f"WRONG: {condition} stopped at {found}, not {wanted}")
         false += rows - len(wanted)
         seen += hits_sent() - before - len(wanted)

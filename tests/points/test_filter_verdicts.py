@@ -3,10 +3,10 @@
 import os
 import random
 import re
+from pathlib import Path
 
 import pytest
 
-from harness import verdicts
 from harness.programs import line_of
 
 pytestmark = [pytest.mark.only("64-bit"), pytest.mark.client("gdb", "gdb18")]
@@ -101,12 +101,13 @@ def test_gdb_stops_just_where_it_would_without_filters(
     ]
     gdb = debug(build("rows_cxx" if is_cxx else "rows", flags[0]), str(seed), to="lap")
     gdb(f"source {script}")
-    gdb(f"source {verdicts.__file__}")
+    gdb(f"source {Path(__file__).parent.parent / 'harness/verdicts.py'}")
     for setting in ["$yes = 1", "$count = 5", "$real = 2.5", '$text = "ab"']:
         gdb(f"set {setting}")
     gdb("monitor set compile-threshold 1")
     (scratch / "job.py").write_text(f"compare({line_of('rows.c', 'judged')!r}, {conditions!r})")
     output = gdb(f"source {scratch / 'job.py'}", "false hits")
-    assert re.findall("WRONG.*|<ferrule .*", output) == []
+    wrong = re.findall("WRONG.*|<ferrule .*", output)
+    assert not wrong, "\n".join(wrong)
     false, seen = map(int, re.findall(r"(\d+) false hits, of which gdb saw (\d+)", output)[0])
     assert seen < false / 2, output[-100:]

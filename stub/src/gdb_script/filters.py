@@ -11,7 +11,7 @@ from typing import Any
 
 import gdb
 
-from . import link, plan, remote, scopes
+from . import link, plan, remote, scopes, threads
 from .skips import Skips
 from .watches import Watch
 
@@ -62,6 +62,7 @@ class Filters:
         self.awaits_thread = False
         self.is_busy = False
         self.has_stopped = True
+        threads.note_existing()
 
     def handlers(self) -> list[tuple[Any, Callable[..., None]]]:
         events = gdb.events
@@ -109,7 +110,7 @@ class Filters:
         if self.active and not self.is_busy:
             with self.busy(), contextlib.suppress(gdb.error, RuntimeError):
                 self.skips.settle(self.active.ask)
-                for point in self.skipping if is_running() else []:
+                for point in self.skipping if threads.are_running() else []:
                     self.skips.allow(self.active.ask, point)
 
     def disconnecting(self, event: gdb.ConnectionEvent) -> None:
@@ -123,7 +124,7 @@ class Filters:
 
     def created(self, point: gdb.Breakpoint) -> None:
         # A watchpoint that appears while the program runs has no frame to be read in.
-        if point.type in plan.WATCHPOINTS and not is_running():
+        if point.type in plan.WATCHPOINTS and not threads.are_running():
             self.watches[point] = Watch(point)
         self.changed()
 
@@ -139,13 +140,14 @@ class Filters:
     def symbols_changed(self, event: object) -> None:
         self.sites.clear()
 
-    def thread_appeared(self, _: object) -> None:
+    def thread_appeared(self, event: gdb.NewThreadEvent) -> None:
+        threads.note_new(event)
         if self.awaits_thread:
             self.update(may_ask_gdb=False)
 
     def changed(self) -> None:
         # During a function call, gdb does not say that threads are running.
-        if is_running() or self.skips.given:
+        if threads.are_running() or self.skips.given:
             self.update()
 
     def withdraw(self) -> None:
@@ -215,7 +217,3 @@ class Filters:
                 link.send(link.find(self.active.details), "Qferrule.Unfilter")
             except (gdb.GdbError, OSError):
                 gdb.write("warning: Ferrule filters hits as before until the program stops.\n")
-
-
-def is_running() -> bool:
-    return any(thread.is_running() for thread in gdb.selected_inferior().threads())

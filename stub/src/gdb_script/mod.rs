@@ -13,6 +13,6 @@ macro_rules! join {
 
 /// What `ferrule gdb-script` prints.
 pub const GDB_SCRIPT: &str = join!(
-    "remote" "link" "symbols" "monitor" "commands" "bytecode" "syntax" "values" "floats" "arithmetic"
+    "remote" "link" "symbols" "monitor" "commands" "threads" "bytecode" "syntax" "values" "floats" "arithmetic"
     "strings" "scopes" "translate" "hit_counts" "skips" "watches" "plan" "filters" "install"
 );

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 
 import gdb
 
-from . import scopes
+from . import scopes, threads
 from .bytecode import DROP, PASS, Code, Label, Unprovable, assemble, if_goto, op
 from .translate import FAILURES, Translator
 from .watches import Watch
@@ -106,10 +106,10 @@ class Plan:
         trial = ""
         if translator.is_on_trial:
             # gdb looks at a condition only in its breakpoint's thread, so all need the same.
-            threads = {thread_id(point) for point in points}
-            if len(threads) > 1:
+            wanted = {thread_id(point) for point in points}
+            if len(wanted) > 1:
                 return
-            trial = f"{threads.pop():x}"
+            trial = f"{wanted.pop():x}"
         entry = f"B{address:x},{trial},{assemble(code + DROP).hex()}"
         self.breakpoints[address] = entry, len(points)
         self.skipping += points if is_counted else []
@@ -148,8 +148,8 @@ def is_sent_by_gdb(site: scopes.Site, point: gdb.Breakpoint) -> bool:
 
 def thread_id(point: gdb.Breakpoint) -> int:
     """That of the thread which the breakpoint is for, or 0."""
-    threads = gdb.selected_inferior().threads() if point.thread else []
-    return next((each.ptid[1] for each in threads if each.global_num == point.thread), 0)
+    known = threads.of_selected_inferior() if point.thread else []
+    return next((each.ptid[1] for each in known if each.global_num == point.thread), 0)
 
 
 def thread_test(point: gdb.Breakpoint) -> Code:

@@ -6,7 +6,7 @@ import re
 
 import gdb
 
-from . import arithmetic, scopes, strings, syntax, values
+from . import arithmetic, scopes, strings, syntax, threads, values
 from .bytecode import PASS, Code, Unprovable, choose, constant, op, ops, pass_unless
 from .strings import Stored
 from .syntax import Node
@@ -123,16 +123,16 @@ class Translator:
         return arithmetic.binary(mark, self.number(left), self.number(right))
 
     def is_thread(self, attribute: str, wanted: Number) -> Code:
-        threads = gdb.selected_inferior().threads()
-        for thread in threads:
+        known = threads.of_selected_inferior()
+        for thread in known:
             if getattr(thread, attribute) == wanted.known:
                 return op("is_thread", thread.ptid[1])
-        if wanted.known is None or len(threads) > MOST_THREADS:
+        if wanted.known is None or len(known) > MOST_THREADS:
             raise Unprovable
         # The number may go to any thread that gdb has yet to meet.
         self.awaits_thread = True
         code = constant(0)
-        for thread in threads:
+        for thread in known:
             code += op("is_thread", thread.ptid[1]) + op("bit_or")
         return code + pass_unless() + constant(0)
 

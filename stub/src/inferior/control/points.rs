@@ -211,6 +211,7 @@ impl Engine {
             Mechanism::of_watch(watch, "debug register", reason)
         });
         let watches = hardware.chain(fast.pages.mechanisms());
+        let watches = watches.map(|watch| fast.conditions.with_hits(watch));
         Ok(sites.chain(watches.filter(|it| addresses.contains(&it.address))).collect())
     }
 

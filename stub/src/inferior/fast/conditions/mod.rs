@@ -206,6 +206,12 @@ impl Conditions {
         Mechanism { kind, address, length: None, mechanism, reason, hits }
     }
 
+    /// Adds what has come of its hits to a watchpoint's row.
+    pub(crate) fn with_hits(&self, watchpoint: Mechanism) -> Mechanism {
+        let point = if watchpoint.length.is_some() { Point::Watchpoint } else { Point::Breakpoint };
+        Mechanism { hits: wording::hits(self.costs.of(point(watchpoint.address))), ..watchpoint }
+    }
+
     /// What can be tested in the program, if there is anything.
     fn tests(&self, address: u64, site: &Site) -> Option<Tests> {
         // A filter speaks for the client's breakpoints alone.
