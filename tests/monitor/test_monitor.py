@@ -172,7 +172,10 @@ def test_info_breakpoints_remembers_what_gdb_took_out_at_this_stop(debug):
     gdb("monitor set compile-threshold 0")
     gdb("break add if b == 3")
     gdb("continue", "b=3")
-    gdb("monitor info breakpoints", r"add\+\d+ +compiled condition; taken out at this stop")
+    gdb(
+        "monitor info breakpoints",
+        r"add\+\d+ +compiled condition; \d hits trapped, 1 of them sent to the debugger; taken out at this stop",
+    )
     gdb("delete")
     gdb.run_to(line_of("hello.c", "summed"))
     assert "add+" not in gdb("monitor info breakpoints", r"main\+")

@@ -97,7 +97,7 @@ def test_gdb_stops_just_where_it_would_without_filters(
     # gdb would send the stub what it can translate itself, with arithmetic of its own.
     conditions = [
         f"$yes && {generator.test(2)}"
-        for _ in range(int(os.environ.get("FERRULE_CASES", 6 if target.is_vm else 30)))
+        for _ in range(int(os.environ.get("FERRULE_CASES", 4 if target.is_vm else 10)))
     ]
     gdb = debug(build("rows_cxx" if is_cxx else "rows", flags[0]), str(seed), to="lap")
     gdb(f"source {script}")

@@ -8,6 +8,7 @@ pub const PROGRAM_FLAGS: u64 = 0xf000_0000;
 /// SS and BTYPE, which stepping and indirect branches change, and SSBS, which the kernel sets.
 pub const VOLATILE_FLAGS: u64 = 0x20_1c00;
 pub const DATA_POINTER: &str = "x2";
+pub const GOROUTINE: &str = "x28";
 pub const CODE_POINTERS: &[&str] = &["x3", "x16", "x30"];
 /// `strb w0, [x2]`.
 pub const STORE_BYTE: &[u8] = &0x3900_0040_u32.to_le_bytes();

@@ -2,7 +2,7 @@
 
 use std::ops::Deref;
 
-use ferrule_arch::native::codegen::{Detour, size_bound};
+use ferrule_arch::native::codegen::{Detour, Extras, size_bound};
 use ferrule_arch::{General, Layout, Position, Request, native};
 use ferrule_protocol::agent::Program;
 
@@ -128,6 +128,13 @@ impl Machine {
         let detour =
             Detour::build(&Request { site: self.site, code, at: self.far, conditions }).unwrap();
         assert!(detour.bytes().len() <= size_bound(conditions));
+        self.write(self.far, detour.bytes());
+        detour
+    }
+
+    pub fn install_with(&self, code: &[u8], extras: &Extras) -> Detour {
+        let request = Request { site: self.site, code, at: self.far, conditions: &[] };
+        let detour = Detour::build_with(&request, extras).unwrap();
         self.write(self.far, detour.bytes());
         detour
     }

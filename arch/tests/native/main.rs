@@ -6,6 +6,7 @@ mod cpu;
 
 mod conditions;
 mod detours;
+mod filters;
 mod machine;
 mod registers;
 #[allow(unsafe_code)]

@@ -8,6 +8,7 @@ pub const PROGRAM_FLAGS: u64 = 0xcd5;
 /// The flags that stepping and faults change.
 pub const VOLATILE_FLAGS: u64 = 0x1_0100;
 pub const DATA_POINTER: &str = "rbx";
+pub const GOROUTINE: &str = "r14";
 pub const CODE_POINTERS: &[&str] = &["rsi", "r11"];
 /// `mov %al, (%rbx)`.
 pub const STORE_BYTE: &[u8] = &[0x88, 0x03];

@@ -4,6 +4,7 @@ mod codegen;
 mod debug_registers;
 mod instructions;
 mod registers;
+mod routes;
 mod syscalls;
 mod thirty_two_bit;
 

@@ -246,3 +246,15 @@ proptest! {
         }
     }
 }
+
+#[test]
+fn float_arithmetic_gives_up_where_builds_of_gdb_disagree() {
+    let apply = |float: Float, a: f64, b: f64| float.apply(a.to_bits(), b.to_bits());
+    assert_eq!(apply(Float::Add, 0.1, 0.2), Some((0.1_f64 + 0.2).to_bits()));
+    assert_eq!(apply(Float::Narrow, 0.1, 0.0), Some(f64::from(0.1_f32).to_bits()));
+    assert_eq!(apply(Float::ToSigned, -2.9, 0.0), Some(-2_i64 as u64));
+    assert_eq!(apply(Float::ToSigned, f64::NAN, 0.0), None);
+    assert_eq!(apply(Float::ToSigned, 1e19, 0.0), None);
+    assert_eq!(apply(Float::Multiply, 1e-300, 1e-10), None);
+    assert_eq!(apply(Float::Narrow, 1e-40, 0.0), None);
+}

@@ -59,6 +59,7 @@ class Filters:
         self.sites: dict[int, scopes.Site] = {}
         self.watches: dict[gdb.Breakpoint, Watch] = {}
         self.location_counts: collections.Counter[int] = collections.Counter()
+        self.states: dict[gdb.Breakpoint, object] = {}
         self.awaits_thread = False
         self.is_busy = False
         self.has_stopped = True
@@ -131,11 +132,17 @@ class Filters:
     def modified(self, point: gdb.Breakpoint) -> None:
         if point in self.watches:
             self.watches[point].note_condition(point)
-        self.changed()
+        # Each hit that gdb counts raises this event too.
+        places = [(each.address, each.enabled) for each in point.locations]
+        state = point.enabled, point.condition, point.thread, point.ignore_count, places
+        if self.states.get(point) != state:
+            self.states[point] = state
+            self.changed()
 
     def deleted(self, point: gdb.Breakpoint) -> None:
         """Its filter can stay: gdb wants no hit of it, and a new breakpoint brings a new plan."""
         self.watches.pop(point, None)
+        self.states.pop(point, None)
 
     def symbols_changed(self, event: object) -> None:
         self.sites.clear()

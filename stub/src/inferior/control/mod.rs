@@ -19,6 +19,7 @@ mod release;
 mod replay;
 mod report;
 mod rescue;
+mod restartable;
 mod step;
 mod traps;
 mod wait;

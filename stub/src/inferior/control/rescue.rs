@@ -41,6 +41,13 @@ fn repair(pid: Pid, changes: &[Change]) -> Result<()> {
             engine.await_stop(tid, Instant::now() + HANDOVER, Thread::is_running);
         }
         let _ = write_debug_registers(tid, &DebugRegisters::probe(&mut fetcher(tid)), None);
+        for change in changes {
+            if let &Change::Route { site, hop } = change
+                && engine.pc(tid).is_ok_and(|pc| pc == hop)
+            {
+                let _ = engine.set_pc(tid, site);
+            }
+        }
     }
     for change in changes {
         let _ = engine.in_scene(pid, |scene, _| match change {

@@ -122,7 +122,8 @@ impl Engine {
                 engine.pause(pid);
                 engine.space_mut(pid)?.memory.unpatch(pc);
             }
-            let stepped = engine.stride(tid, Some(pc), Handlers::Wait);
+            let stepped =
+                engine.through_sequence(tid, |it| it.stride(tid, Some(pc), Handlers::Wait));
             let Space { memory, sites, .. } = engine.space_mut(pid)?;
             sites.repatch(memory, pc).and(stepped)
         })
@@ -171,7 +172,7 @@ impl Engine {
     }
 
     /// Runs the thread to traps at `exits`, or steps it if there can be none.
-    fn run_to(&mut self, tid: Tid, exits: &[u64]) -> Result<()> {
+    pub(super) fn run_to(&mut self, tid: Tid, exits: &[u64]) -> Result<()> {
         let (pid, set) = (self.tracees.pid_of(tid)?, self.general(tid)?.instruction_set());
         let mark = |engine: &mut Self, wanted: bool| {
             exits.iter().try_for_each(|&exit| {

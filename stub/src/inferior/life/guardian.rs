@@ -9,6 +9,8 @@ use std::os::fd::AsFd;
 use std::os::unix::process::CommandExt;
 use std::process::{Command, Stdio};
 
+use ferrule_arch::native::codegen::Neighbourhood;
+use ferrule_arch::native::instructions::MAX_LENGTH;
 use nix::libc;
 use nix::sys::inotify::{AddWatchFlags, InitFlags, Inotify};
 use nix::sys::memfd::{MFdFlags, memfd_create};
@@ -105,9 +107,20 @@ pub(crate) fn await_patients() -> Result<BTreeMap<Pid, Vec<Change>>> {
 fn first_aid(pid: Pid, changes: &[Change]) -> bool {
     let open = |tid| Memory::open(tid, Scribe::default()).ok();
     let memory = open(pid.leader()).or_else(|| tasks(pid).into_iter().find_map(open));
+    // A lone trap must go at once, but a thread could be between any two pieces of a route.
+    let is_in_route = |address: u64, written: &[u8]| {
+        let sites = changes
+            .iter()
+            .filter_map(|it| if let Change::Route { site, .. } = it { Some(*site) } else { None });
+        sites.into_iter().any(|site| match written.len() {
+            1 => (site..site + MAX_LENGTH as u64).contains(&address),
+            _ => site.abs_diff(address) < Neighbourhood::SIZE as u64,
+        })
+    };
     let mut needs_ptrace = false;
     for change in changes {
         match (change, &memory) {
+            (Change::Patch { address, written, .. }, _) if is_in_route(*address, written) => {}
             (Change::Patch { address, original, written }, Some(memory))
                 if memory.holds(*address, written) =>
             {

@@ -9,7 +9,7 @@ use ferrule_arch::native::codegen::Neighbourhood;
 use ferrule_protocol::agent::Program;
 
 use crate::inferior::points::footprint;
-use crate::inferior::space::{Memory, overlap};
+use crate::inferior::space::{Change, Memory, overlap};
 use crate::inferior::tracee::Pause;
 use crate::inferior::{Error, Result, Tid};
 
@@ -40,6 +40,8 @@ pub(crate) struct Jump {
     pub(crate) pieces: Vec<(u64, Vec<u8>)>,
     /// The bytes that nothing else may change, not even a breakpoint.
     pub(crate) footprint: Vec<Range<u64>>,
+    /// The address of a second jump, to which the first leads.
+    pub(crate) hop: Option<u64>,
 }
 
 impl Jump {
@@ -53,9 +55,16 @@ impl Jump {
         self.footprint.iter().any(|own| overlap(own, bytes).is_some())
     }
 
+    /// What the guardian must know of it, besides its patches.
+    fn change(&self) -> Option<Change> {
+        let site = self.pieces[0].0;
+        (self.pieces.len() > 1).then_some(Change::Route { site, hop: self.hop.unwrap_or(site) })
+    }
+
     /// Takes out all but the piece at the site.
     fn unpatch_rest(&self, memory: &mut Memory) {
         self.pieces[1..].iter().for_each(|(address, _)| memory.unpatch(*address));
+        self.change().inspect(|change| memory.scribe().erase(change));
     }
 }
 
@@ -222,6 +231,7 @@ impl Sites {
     ) -> Result<()> {
         pause.require()?;
         let Some(site) = self.by_address.get_mut(&address) else { return Ok(()) };
+        jump.change().inspect(|change| memory.scribe().record(change));
         let placed = site
             .jump
             .insert(jump)

@@ -30,6 +30,11 @@ pub(crate) enum Change {
     },
     /// Debug registers or single-stepping, which outlast a tracer that does not detach.
     ThreadState,
+    /// A jump made of several patches, which must go at once. `hop` is the address of any second jump.
+    Route {
+        site: u64,
+        hop: u64,
+    },
 }
 
 impl Change {
@@ -42,6 +47,7 @@ impl Change {
             Self::ClosedPages { range, protection } => {
                 (2, range.start, range.end, *protection as u64, &[], &[])
             }
+            Self::Route { site, hop } => (4, *site, *hop, 0, &[], &[]),
             Self::ThreadState => (3, 0, 0, 0, &[], &[]),
         }
     }
@@ -71,6 +77,7 @@ impl Change {
             1 => Self::Patch { address, original: bytes(2)?, written: bytes(3)? },
             2 => Self::ClosedPages { range: address..first, protection: second as i32 },
             3 => Self::ThreadState,
+            4 => Self::Route { site: address, hop: first },
             _ => return None,
         };
         Some((Pid(head as i32), change))

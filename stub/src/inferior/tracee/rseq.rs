@@ -35,6 +35,7 @@ pub(crate) struct Section {
     descriptor: u64,
     /// Up to the address after its commit.
     pub(crate) code: Range<u64>,
+    pub(crate) abort: u64,
 }
 
 impl Section {
@@ -61,6 +62,7 @@ impl Section {
                 field,
                 descriptor,
                 code,
+                abort: word(&fields, 3),
             })
         })
     }
@@ -83,7 +85,8 @@ mod tests {
         let words = |all: [u64; 4]| all.map(u64::to_le_bytes).concat();
         let storage = [words([7, 0x41, 0, 0]), words([1, 0x2000, 0, 0])].concat();
         let read = |at| (at == 0x2000).then(|| words([0, 0x500, 0x10, 0x520]).try_into().unwrap());
-        let expected = Section { field: 0x1028, descriptor: 0x2000, code: 0x500..0x510 };
+        let expected =
+            Section { field: 0x1028, descriptor: 0x2000, code: 0x500..0x510, abort: 0x520 };
         assert_eq!(Section::find(0x1000, &storage, 0x50f, read), Some(expected));
         assert_eq!(Section::find(0x1000, &storage, 0x510, read), None);
     }

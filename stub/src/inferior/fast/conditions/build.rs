@@ -48,7 +48,11 @@ pub(super) struct Builder<'a, 'b> {
 /// The patches for a route to `at`, with all the bytes that must stay as they are.
 pub(super) fn jump(route: &Route, site: u64, detour: &Detour, at: u64) -> Jump {
     let moved = site..site + detour.moved_length() as u64;
-    Jump { pieces: route.patches(at), footprint: route.footprint().chain([moved]).collect() }
+    Jump {
+        pieces: route.patches(at),
+        footprint: route.footprint().chain([moved]).collect(),
+        hop: route.hop,
+    }
 }
 
 impl Builder<'_, '_> {
