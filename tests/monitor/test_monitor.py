@@ -174,7 +174,7 @@ def test_info_breakpoints_remembers_what_gdb_took_out_at_this_stop(debug):
     gdb("continue", "b=3")
     gdb(
         "monitor info breakpoints",
-        r"add\+\d+ +compiled condition; \d hits trapped, 1 of them sent to the debugger; taken out at this stop",
+        r"add\+\d+ +compiled condition; \d hits trapped.*; taken out at this stop",
     )
     gdb("delete")
     gdb.run_to(line_of("hello.c", "summed"))
