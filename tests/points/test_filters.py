@@ -10,9 +10,9 @@ pytestmark = [pytest.mark.only("64-bit"), pytest.mark.client("gdb", "gdb18")]
 
 
 @pytest.fixture
-def ledger(debug, script):
+def sales(debug, script):
     def start(*args, **options):
-        gdb = debug("ledger", *args, **options)
+        gdb = debug("sales", *args, **options)
         gdb(f"source {script}", r"\A\Z")
         return gdb
 
@@ -24,8 +24,8 @@ def sent(gdb, name="book"):
     return int(re.search(rf"{name}.* (\d+) of them sent", gdb("monitor info breakpoints"))[1])
 
 
-def test_what_gdb_keeps_for_itself_is_compiled(ledger):
-    gdb = ledger()
+def test_what_gdb_keeps_for_itself_is_compiled(sales):
+    gdb = sales()
     gdb("break book")
     gdb("set $wanted = 900")
     for turn, condition in [
@@ -41,8 +41,8 @@ def test_what_gdb_keeps_for_itself_is_compiled(ledger):
     gdb("info breakpoints", "already hit 4 times")
 
 
-def test_a_variable_may_change_at_a_stop_or_in_commands(ledger):
-    gdb = ledger()
+def test_a_variable_may_change_at_a_stop_or_in_commands(sales):
+    gdb = sales()
     gdb("set $wanted = 100")
     gdb("break book if turn == $wanted")
     gdb("continue", r"turn=100\)")
@@ -51,8 +51,8 @@ def test_a_variable_may_change_at_a_stop_or_in_commands(ledger):
     gdb("continue", r"turn=200\).*turn=1200\).*turn=2200\).*exited normally")
 
 
-def test_a_variable_that_another_condition_changes_is_left_to_gdb(ledger):
-    gdb = ledger()
+def test_a_variable_that_another_condition_changes_is_left_to_gdb(sales):
+    gdb = sales()
     gdb("set $wanted = -1")
     gdb("break done if ($wanted = 1500) == 0")
     gdb("break book if turn % 500 == 0 && turn == $wanted")
@@ -60,8 +60,8 @@ def test_a_variable_that_another_condition_changes_is_left_to_gdb(ledger):
     assert sent(gdb) < 10
 
 
-def test_errors_are_shown_as_they_would(ledger):
-    gdb = ledger()
+def test_errors_are_shown_as_they_would(sales):
+    gdb = sales()
     gdb("break book if amount > 50 && name.missing")
     gdb("continue", r"Error in testing.*turn=0\)")
     gdb("continue", r"Error in testing.*turn=1\)")
@@ -69,8 +69,8 @@ def test_errors_are_shown_as_they_would(ledger):
     gdb("continue", r"Cannot access memory at address 0x8.*turn=201\)")
 
 
-def test_an_ignore_count_reads_the_same_at_any_stop_and_after_the_end(ledger):
-    gdb = ledger()
+def test_an_ignore_count_reads_the_same_at_any_stop_and_after_the_end(sales):
+    gdb = sales()
     gdb("break book")
     gdb("ignore 2 2000")
     gdb.run_to("done")
@@ -84,8 +84,8 @@ def test_an_ignore_count_reads_the_same_at_any_stop_and_after_the_end(ledger):
     gdb("info breakpoints", "already hit 2601 times.*ignore next 4400 hits")
 
 
-def test_threads_share_an_ignore_count(ledger):
-    gdb = ledger("threads")
+def test_threads_share_an_ignore_count(sales):
+    gdb = sales("threads")
     gdb("break book")
     gdb("ignore 2 100000")
     gdb.run_to("done")
@@ -94,8 +94,8 @@ def test_threads_share_an_ignore_count(ledger):
 
 
 @pytest.mark.parametrize("clause", ["thread 3 if", "if $_thread == 3 &&", "if desk == 2 &&"])
-def test_one_thread_is_told_from_the_rest(ledger, clause):
-    gdb = ledger("threads", to=line_of("ledger.c", "hired") if clause[0] == "t" else "main")
+def test_one_thread_is_told_from_the_rest(sales, clause):
+    gdb = sales("threads", to=line_of("sales.c", "hired") if clause[0] == "t" else "main")
     gdb(f"break book {clause} turn == 2900")
     stopped = gdb("continue", r"turn=2900\)")
     assert "desk" in clause or "Thread 3" in stopped
@@ -104,15 +104,15 @@ def test_one_thread_is_told_from_the_rest(ledger, clause):
     gdb.run_to("done")
 
 
-def test_a_filter_follows_its_breakpoint_into_a_library(ledger, build):
-    gdb = ledger("library", build("plugin", "-shared", "-fPIC"))
+def test_a_filter_follows_its_breakpoint_into_a_library(sales, build):
+    gdb = sales("library", build("plugin", "-shared", "-fPIC"))
     gdb("break plugin_hot if i > 2899.5")
     gdb("continue", r"plugin_hot \(i=2900\)")
     assert sent(gdb, "plugin_hot") < 5
 
 
-def test_breakpoints_at_one_address_each_get_their_hits(ledger):
-    gdb = ledger()
+def test_breakpoints_at_one_address_each_get_their_hits(sales):
+    gdb = sales()
     gdb("break book if amount == 100")
     gdb("break book if turn == 600")
     gdb("continue", r"Breakpoint 2, .*turn=400\)")
@@ -125,9 +125,9 @@ def test_breakpoints_at_one_address_each_get_their_hits(ledger):
     gdb.run_to_exit()
 
 
-def test_stepping_stops_where_a_filter_would_drop_the_hit(ledger):
-    gdb = ledger()
-    gdb(f"break {line_of('ledger.c', 'returned')} if depth < -0.5")
+def test_stepping_stops_where_a_filter_would_drop_the_hit(sales):
+    gdb = sales()
+    gdb(f"break {line_of('sales.c', 'returned')} if depth < -0.5")
     gdb("break book if amount < 0")
     gdb("tbreak descend if depth == 50")
     gdb("continue", "depth=50")
@@ -135,13 +135,13 @@ def test_stepping_stops_where_a_filter_would_drop_the_hit(ledger):
     gdb("next", "returned")
     assert gdb.number("depth") == 50
     gdb("finish", r"descend \(depth=51\)")
-    gdb(f"tbreak {line_of('ledger.c', 'calls')} if turn == 500")
+    gdb(f"tbreak {line_of('sales.c', 'calls')} if turn == 500")
     gdb("continue", "calls")
     gdb("step", r"book \(.*turn=500\)")
 
 
-def test_a_watchpoint_shows_the_old_value_that_it_would(ledger):
-    gdb = ledger()
+def test_a_watchpoint_shows_the_old_value_that_it_would(sales):
+    gdb = sales()
     gdb("watch balance if balance == 1000")
     gdb("continue", r"Old value = 998\s+New value = 1000")
     gdb("monitor info breakpoints", "500 hits trapped, 1 of them sent")
@@ -155,8 +155,8 @@ def test_a_watchpoint_shows_the_old_value_that_it_would(ledger):
     gdb("info breakpoints", "already hit 3 times")
 
 
-def test_a_watchpoint_on_a_local_variable_is_filtered_and_still_ends(ledger):
-    gdb = ledger(to=line_of("ledger.c", "calls"))
+def test_a_watchpoint_on_a_local_variable_is_filtered_and_still_ends(sales):
+    gdb = sales(to=line_of("sales.c", "calls"))
     gdb("watch local if local == 900")
     gdb("continue", r"Old value = 897\s+New value = 900")
     gdb("monitor info breakpoints", "300 hits trapped, 1 of them sent")
@@ -164,8 +164,8 @@ def test_a_watchpoint_on_a_local_variable_is_filtered_and_still_ends(ledger):
 
 
 @pytest.mark.parametrize("non_stop", ["off", "on"])
-def test_a_condition_may_change_while_the_program_runs(ledger, non_stop):
-    gdb = ledger("forever", settings=[f"non-stop {non_stop}"])
+def test_a_condition_may_change_while_the_program_runs(sales, non_stop):
+    gdb = sales("forever", settings=[f"non-stop {non_stop}"])
     gdb("break book if amount < 0")
     gdb("continue &")
     gdb.stub.expect("under way")
@@ -173,8 +173,8 @@ def test_a_condition_may_change_while_the_program_runs(ledger, non_stop):
     gdb.expect(r"turn=\d*7\)")
 
 
-def test_the_setting_turns_filters_off_and_a_slow_breakpoint_is_explained_once(ledger):
-    gdb = ledger("forever")
+def test_the_setting_turns_filters_off_and_a_slow_breakpoint_is_explained_once(sales):
+    gdb = sales("forever")
     gdb("set ferrule-filters off")
     gdb("break book if amount < 0")
     gdb.send("continue")
@@ -183,7 +183,7 @@ def test_the_setting_turns_filters_off_and_a_slow_breakpoint_is_explained_once(l
 
 
 def test_a_bad_filter_is_refused_and_leaves_none(debug):
-    gdb = debug("ledger")
+    gdb = debug("sales")
     pid = int(gdb.packet("qC")[3:].split(".")[0], 16)
     address = int(re.search("0x[0-9a-f]+", gdb("break book"))[0], 16)
     assert gdb.packet(f"Qferrule.Filters:{pid:x},1;B{address:x},,220027") == "OK"
