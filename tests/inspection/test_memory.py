@@ -74,6 +74,7 @@ class TestThreadLocals:
         gdb = debug(build("tls", "-static", "-DSTATIC", musl=musl), to="values_set")
         self.check(gdb, own=1, aligned=2)
 
+    @pytest.mark.every_abi
     def test_in_a_program_its_library_and_its_plugin(self, debug, build, musl):
         library = build("library", *LIBRARY, musl=musl)
         plugin = build("library", *LIBRARY, "-DPLUGIN", musl=musl)

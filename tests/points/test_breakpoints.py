@@ -6,6 +6,7 @@ from harness.programs import line_of
 from harness.target import wait_until
 
 
+@pytest.mark.every_abi
 def test_break_step_and_backtrace(debug):
     gdb = debug("hello")
     gdb("break add", "Breakpoint 2 at")
@@ -83,6 +84,7 @@ def test_a_long_line_is_stepped_in_one_request(debug):
     assert packets.count("$vCont;") < 10
 
 
+@pytest.mark.every_abi
 def test_a_catchpoint_sees_a_system_call_enter_and_return(debug):
     gdb = debug("hello")
     gdb("catch syscall write")

@@ -30,6 +30,7 @@ def test_only_the_true_hit_crosses_the_link(gdb, condition, first):
     assert gdb.number("i") == first
 
 
+@pytest.mark.every_abi
 def test_a_changed_condition_takes_effect(gdb):
     gdb("break lap if i == 10")
     gdb("continue", r"i=10\)")

@@ -27,6 +27,7 @@ def test_an_access_watchpoint_sees_both(debug):
         gdb("continue", change)
 
 
+@pytest.mark.every_abi
 def test_an_unaligned_range_is_watched_to_the_byte(debug):
     gdb = debug("watch")
     gdb("awatch *(char (*)[6]) &block.bytes[3]", "Hardware access")

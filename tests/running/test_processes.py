@@ -71,6 +71,7 @@ def test_two_inferiors_keep_their_own_memory_and_breakpoints(debug, build):
     gdb.run_to_exit()
 
 
+@pytest.mark.every_abi
 def test_gdb_attaches_and_detaches_again_and_again(ferrule, new_gdb, build, server):
     gdb = new_gdb(build("server"), ferrule("--multi", ":0"), extended=True)
     for _ in range(3):
