@@ -202,6 +202,8 @@ def test_forwarded_output_is_complete_at_exit(debug):
     assert "last words" not in gdb.stub.output
 
 
+# gdb cannot unwind from `write` in the stripped C library of ARM.
+@pytest.mark.only("not-arm")
 def test_a_chatty_program_does_not_block_ctrl_c(cable, serve, connect, build):
     line = cable(Noise(0, baud=115200))
     serve(line, build("chatty"), options=["--forward-output", "--baud", 115200])

@@ -2,7 +2,7 @@
 
 import pytest
 
-pytestmark = pytest.mark.only("vm")
+pytestmark = pytest.mark.only("vm", "aarch64")
 
 
 def test_memory_tags_are_read_and_written(debug):

@@ -87,6 +87,8 @@ def test_inlined_calls_count_as_frames_unless_lines_are_off(debug, build):
     assert not re.search("inlined\\)| at ", gdb("monitor with source-lines off -- backtrace"))
 
 
+# ARM's unwind tables are part of its DWARF.
+@pytest.mark.only("not-arm")
 def test_damaged_dwarf_costs_only_the_lines(debug, build, scratch):
     image = build("hello", "-Wl,--compress-debug-sections=zstd").read_bytes()
     (scratch / "hello").write_bytes(image.replace(b"\x28\xb5\x2f\xfd", b"\0\0\0\0"))

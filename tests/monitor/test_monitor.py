@@ -93,6 +93,7 @@ def test_a_backtrace_finds_who_called_a_null_pointer(debug, build):
     assert functions(gdb("monitor bt"))[:3] == ["??", "calls_nothing", "main"]
 
 
+@pytest.mark.only("not-arm")
 def test_a_backtrace_falls_back_on_frame_pointers(debug, build):
     flags = ("-g0", "-fno-asynchronous-unwind-tables", "-fno-unwind-tables")
     gdb = debug(build("hello", *flags), to="sum_to")

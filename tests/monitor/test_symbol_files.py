@@ -53,7 +53,7 @@ def test_the_vdso_versions_and_indirect_functions_are_known(attach, target):
     client = attach()
     clock = "__kernel_clock_gettime" if target.arch == "aarch64" else "__vdso_clock_gettime"
     assert [symbol["module"] for symbol in symbols(client, clock)] == ["[vdso]"]
-    assert "indirect" in {symbol["kind"] for symbol in symbols(client, "-module libc memmove")}
+    assert "indirect" in {symbol["kind"] for symbol in symbols(client, "-module libc memchr")}
     versions = symbols(client, "-module libc.so pthread_create")
     [old] = [symbol["version"] for symbol in versions if symbol.get("hidden")]
     assert len(versions) == 2

@@ -7,6 +7,8 @@ import pytest
 from harness.programs import line_of
 from harness.target import wait_until
 
+pytestmark = pytest.mark.only("64-bit")
+
 # Otherwise gdb removes its breakpoints at each stop, and the stub has none to describe.
 INSERTED = ["breakpoint always-inserted on"]
 

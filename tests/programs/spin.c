@@ -1,5 +1,8 @@
 /* Hot code for compiled conditions, and loops on one line for range steps. */
 #include "test.h"
+#ifndef SYS_mmap
+#define SYS_mmap SYS_mmap2
+#endif
 #include <dlfcn.h>
 #include <linux/filter.h>
 #include <linux/seccomp.h>

@@ -49,11 +49,11 @@ def test_the_first_real_time_signal_of_glibc_still_stops_it(debug):
     debug("signals", 34)("continue", "received signal SIG34")
 
 
-@pytest.mark.parametrize("laps", [20, pytest.param(3_000_000, marks=pytest.mark.only("host"))])
-def test_next_finishes_under_a_fast_timer(debug, target, laps):
+def test_next_finishes_under_a_fast_timer(debug, target):
     # Each period is far shorter than a round trip to gdb, and long enough for the program to run.
     period = 3000 if target.is_vm else 300
     gdb = debug("habits", "timer", period, to=line_of("habits.c", "under the timer"))
+    laps = 20 if target.arch == "arm" else 3_000_000
     gdb(f"set var laps = {laps}")
     gdb("next", "past the loop")
     assert gdb.number("sum") == laps and gdb.number("ticks") > 10

@@ -29,9 +29,10 @@ def test_a_request_past_a_limit_is_refused(ferrule, build, rsp, request_, reason
     assert remote("c") == "W00"
 
 
-def test_a_condition_that_never_ends_stops_the_program(debug):
+def test_a_condition_that_never_ends_stops_the_program(debug, abi):
     gdb = debug("loop")
-    assert gdb.packet(f"Z0,{gdb.number('&lap'):x},1;X3,210000") == "OK"
+    kind = 2 if abi.name == "thumb" else 4
+    assert gdb.packet(f"Z0,{gdb.number('&lap'):x},{kind};X3,210000") == "OK"
     assert "swbreak" in gdb.packet("vCont;c")
 
 

@@ -35,4 +35,6 @@ class FerruleSym(gdb.Function):  # type: ignore[misc]
         [(address, symbol)] = best.items()
         if symbol.get("kind") == "indirect":
             gdb.write(f'warning: "{text}" is an indirect function; this is its resolver.\n')
-        return gdb.Value(int(address, 16)).cast(gdb.lookup_type("unsigned long"))
+        # Only by an odd address does gdb know to put a Thumb breakpoint there.
+        is_thumb = symbol.get("thumb") == "yes"
+        return gdb.Value(int(address, 16) | is_thumb).cast(gdb.lookup_type("unsigned long"))

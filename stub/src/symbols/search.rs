@@ -69,6 +69,10 @@ impl<'a> Symbol<'a> {
         self.record().is_hidden_version()
     }
 
+    pub fn is_thumb(&self) -> bool {
+        self.record().is_thumb()
+    }
+
     pub fn is_local(&self) -> bool {
         self.record().is_local()
     }
@@ -247,7 +251,7 @@ impl Program {
         match module.and_then(Module::instruction_set).or(running) {
             Some(A32 | Thumb) if address & 1 != 0 => Thumb,
             Some(A32) => match self.symbol_at(address, progress) {
-                Some(symbol) if symbol.record().is_thumb() => Thumb,
+                Some(symbol) if symbol.is_thumb() => Thumb,
                 Some(_) => A32,
                 None if self.place(address, progress).is_some() => A32,
                 None => running.unwrap_or(A32),

@@ -25,6 +25,7 @@ pub struct Found {
     /// An older version, which only old programs bind to.
     pub is_hidden_version: bool,
     pub is_local: bool,
+    pub is_thumb: bool,
 }
 
 #[derive(Debug, Default)]
@@ -184,6 +185,7 @@ impl From<Symbol<'_>> for Found {
             version: symbol.version().map(Vec::from),
             is_hidden_version: symbol.is_hidden_version(),
             is_local: symbol.is_local(),
+            is_thumb: symbol.is_thumb(),
         }
     }
 }

@@ -152,7 +152,9 @@ impl Session<'_> {
 }
 
 fn machine(abi: &Abi) -> String {
+    // For plain "arm", lldb 14 compiles floating point into calls that it cannot link.
+    let cpu = if abi.name == "arm" { "armv7" } else { abi.name };
     // Naming a vendor or a C library would keep lldb from seeing that this may be its own machine.
-    let triple = hex(format!("{}--linux", abi.name).as_bytes());
+    let triple = hex(format!("{cpu}--linux").as_bytes());
     format!("triple:{triple};ostype:linux;endian:little;ptrsize:{};", abi.word_size)
 }

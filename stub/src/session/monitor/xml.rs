@@ -36,6 +36,7 @@ fn symbol(found: &Found) -> String {
         optional("version", &found.version),
         flag("hidden", found.is_hidden_version),
         flag("local", found.is_local),
+        flag("thumb", found.is_thumb),
     ];
     format!("<symbol{}/>\n", attributes.into_iter().flatten().collect::<String>())
 }
