@@ -17,7 +17,7 @@ install_packages() {
         apt-get -qq install --yes --no-install-recommends "${missing[@]}" >/dev/null
 }
 
-install_packages g++ gdb golang-go iproute2 lldb-14 libllvm14 musl-tools python3-venv xz-utils
+install_packages elfutils g++ gdb golang-go iproute2 lldb-14 libllvm14 musl-tools python3-venv xz-utils
 case $(uname -m) in
 x86_64) install_packages "g++-$(gcc -dumpversion)-multilib" ;;
 aarch64) install_packages g++-arm-linux-gnueabihf ;;

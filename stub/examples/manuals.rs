@@ -1,4 +1,4 @@
-//! Writes the man page and the shell completions under the `share` directory that it is given.
+//! Writes the man pages and the shell completions under the `share` directory that it is given.
 
 use std::fs::{self, File};
 use std::io::Write;
@@ -14,6 +14,13 @@ fn main() -> anyhow::Result<()> {
         File::create(share.join(directory).join(name))
     };
     create("man/man1", "ferrule.1")?.write_all(man_page()?.as_bytes())?;
+    for command in ferrule::command().get_subcommands() {
+        let (word, version) = (command.get_name(), env!("CARGO_PKG_VERSION"));
+        let command = command.clone().bin_name(format!("ferrule {word}"));
+        let page = clap_mangen::Man::new(command.display_name(format!("ferrule-{word}")));
+        let mut file = create("man/man1", &format!("ferrule-{word}.1"))?;
+        page.source(format!("ferrule {version}")).render(&mut file)?;
+    }
     for (shell, directory, name) in [
         (Shell::Bash, "bash-completion/completions", "ferrule"),
         (Shell::Zsh, "zsh/vendor-completions", "_ferrule"),

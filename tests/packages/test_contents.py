@@ -28,6 +28,10 @@ def test_the_man_page_has_the_options_and_examples(usr):
     page = run("man", "--manpath", usr / "share/man", "ferrule")
     for text in ["--attach", "--forward-output", "unix:PATH", "ferrule --multi :2345"]:
         assert text in page
+    for text in ["--snapshot", "--run", "--never-kill", "ferrule-stacks(1)", "ferrule-core(1)"]:
+        assert text in page
+    for command, option in [("stacks", "--json"), ("core", "--stop"), ("connect", "--key")]:
+        assert option in run("man", "--manpath", usr / "share/man", f"ferrule-{command}")
 
 
 def test_each_shell_reads_its_completions(usr):

@@ -5,7 +5,6 @@ use std::io::Read;
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use goblin::container::Ctx;
 use goblin::elf::compression_header::{CompressionHeader, ELFCOMPRESS_ZLIB};
-use ruzstd::decoding::StreamingDecoder;
 
 const ELFCOMPRESS_ZSTD: u32 = 2;
 /// The most that a compressed section may expand to.
@@ -23,18 +22,14 @@ pub fn expand(stored: &[u8], context: Ctx) -> Result<Vec<u8>> {
             miniz_oxide::inflate::decompress_to_vec_zlib_with_limit(data, MAX_EXPANDED)
                 .map_err(|error| anyhow!("{error}"))
         }
-        ELFCOMPRESS_ZSTD => zstd(data),
+        ELFCOMPRESS_ZSTD => unzstd(data),
         _ => bail!("compression of type {kind} is not supported"),
     }
 }
 
-/// Linkers that compress in parallel write several frames.
-fn zstd(mut data: &[u8]) -> Result<Vec<u8>> {
+fn unzstd(data: &[u8]) -> Result<Vec<u8>> {
     let mut expanded = Vec::new();
-    while !data.is_empty() {
-        let frame = StreamingDecoder::new(&mut data).map_err(|_| anyhow!("it is not zstd"))?;
-        frame.take((MAX_EXPANDED + 1 - expanded.len()) as u64).read_to_end(&mut expanded)?;
-        ensure!(expanded.len() <= MAX_EXPANDED, "it expands to over {} MiB", MAX_EXPANDED >> 20);
-    }
+    zstd::Decoder::with_buffer(data)?.take(MAX_EXPANDED as u64 + 1).read_to_end(&mut expanded)?;
+    ensure!(expanded.len() <= MAX_EXPANDED, "it expands to over {} MiB", MAX_EXPANDED >> 20);
     Ok(expanded)
 }
