@@ -111,7 +111,8 @@ int main(int argc, char **argv)
         check(setuid(4242) == 0);
     plain = map(SIZE, MAP_PRIVATE, MADV_NORMAL);
     shared = map(SIZE, MAP_SHARED, MADV_NORMAL);
-    unforked = map(SIZE, MAP_PRIVATE, MADV_DONTFORK);
+    /* Larger than the limit on what is copied, and hardly used. */
+    unforked = map(128 * SIZE, MAP_PRIVATE, MADV_DONTFORK) + 100 * SIZE;
     wiped = map(SIZE, MAP_PRIVATE, MADV_WIPEONFORK);
     secret = map(SIZE, MAP_PRIVATE, MADV_DONTDUMP);
     sparse = map(64 * SIZE, MAP_PRIVATE, MADV_NOHUGEPAGE);

@@ -158,9 +158,9 @@ def test_memory_beyond_the_limit_is_named(ferrule, new_gdb, service, target):
         ("unforked", "DONTFORK memory, is missing"),
         ("wiped", "WIPEONFORK memory, is missing"),
     ]:
-        start = gdb.value(f"/x {name}")
+        start = gdb.value(f"/x (char *) {name}" + " - (100 << 20)" * (name == "unforked"))
         assert re.search(
-            f"warning: {start}-.*1.0 MiB of .*{words}: see --copy-limit", gdb.stub.output
+            f"warning: {start}-.*(1|128).0 MiB of .*{words}: see --copy-limit", gdb.stub.output
         )
     gdb("print *wiped", "Cannot access memory")
 

@@ -3,11 +3,11 @@
 
 use std::fs::File;
 use std::ops::Range;
-use std::os::unix::fs::FileExt;
 
 use nix::errno::Errno;
 use nix::unistd::{Whence, lseek};
 
+use crate::host::pagemap;
 use crate::host::smaps::Region;
 
 pub(super) enum Holes {
@@ -26,9 +26,7 @@ impl Holes {
     pub(super) fn of(source: i32, region: &Region) -> Holes {
         let (mapping, Range { start, end }) = (&region.mapping, region.mapping.range.clone());
         let holes = match (region.is_shared(), mapping.inode) {
-            (false, 0) if region.is_written => {
-                File::open(format!("/proc/{source}/pagemap")).map(Holes::ByPageTable)
-            }
+            (false, 0) if region.is_written => pagemap::open(source).map(Holes::ByPageTable),
             (true, _) => File::open(format!("/proc/{source}/map_files/{start:x}-{end:x}"))
                 .map(|file| Holes::ByFile { file, start, offset: mapping.offset }),
             _ => return Holes::Unknown,
@@ -39,7 +37,7 @@ impl Holes {
     /// The runs of pages in `span` that may hold something.
     pub(super) fn used(&self, span: Range<u64>, page: u64) -> Vec<Range<u64>> {
         let runs = match self {
-            Holes::ByPageTable(table) => by_page_table(table, &span, page),
+            Holes::ByPageTable(table) => pagemap::used_pages(table, &span),
             Holes::ByFile { file, start, offset } => {
                 by_file(file, &span, start.wrapping_sub(*offset), page)
             }
@@ -47,21 +45,6 @@ impl Holes {
         };
         runs.unwrap_or_else(|| vec![span])
     }
-}
-
-fn by_page_table(table: &File, span: &Range<u64>, page: u64) -> Option<Vec<Range<u64>>> {
-    const PRESENT_OR_SWAPPED: u8 = 0xc0;
-    let mut entries = vec![0; ((span.end - span.start) / page * 8) as usize];
-    table.read_exact_at(&mut entries, span.start / page * 8).ok()?;
-    let mut runs: Vec<Range<u64>> = Vec::new();
-    for (entry, at) in entries.as_chunks::<8>().0.iter().zip(span.clone().step_by(page as usize)) {
-        match runs.last_mut() {
-            _ if entry[7] & PRESENT_OR_SWAPPED == 0 => {}
-            Some(run) if run.end == at => run.end += page,
-            _ => runs.push(at..at + page),
-        }
-    }
-    Some(runs)
 }
 
 /// The file's first byte would be at the address `base`.

@@ -9,6 +9,7 @@ mod mapped;
 pub(crate) mod maps;
 mod osdata;
 mod own_proc;
+pub(crate) mod pagemap;
 pub(crate) mod process;
 mod rebuilt;
 pub(crate) mod room;

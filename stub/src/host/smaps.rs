@@ -12,11 +12,13 @@ pub(crate) struct Region {
     flags: String,
     /// Whether any page is the process's own, rather than a file's or never written.
     pub(crate) is_written: bool,
+    /// The size of those pages.
+    pub(crate) written: u64,
 }
 
 impl Region {
     pub(crate) fn new(mapping: Mapping, flags: &str) -> Region {
-        Region { mapping, flags: flags.into(), is_written: false }
+        Region { mapping, flags: flags.into(), is_written: false, written: 0 }
     }
 
     pub(crate) fn has(&self, flag: &str) -> bool {
@@ -57,7 +59,9 @@ pub(crate) fn parse(text: &[u8]) -> Vec<Region> {
             match name {
                 "VmFlags" => region.flags = value.trim().into(),
                 "Anonymous" | "Swap" | "Private_Hugetlb" | "Shared_Hugetlb" => {
-                    region.is_written |= value.trim() != "0 kB";
+                    region.written +=
+                        value.trim_end_matches("kB").trim().parse().unwrap_or(0_u64) << 10;
+                    region.is_written = region.written > 0;
                 }
                 _ => {}
             }

@@ -1,12 +1,14 @@
 //! Memory that a fork does not freeze. It is read during the pause, and put into the copy afterwards.
 
 use std::fs::File;
+use std::ops::Range;
 use std::os::unix::fs::FileExt;
 
 use nix::libc;
 
 use super::copy::Copy;
 use crate::host::maps::Mapping;
+use crate::host::pagemap;
 use crate::host::room::in_words;
 use crate::host::smaps::Region;
 use crate::inferior::space::Memory;
@@ -38,44 +40,97 @@ fn kind_of(region: &Region) -> Option<Kind> {
     }
 }
 
-/// As many regions as fit, the smallest of each kind first.
+/// Whether only its used pages need be read. V8 keeps half a GiB from forks, and uses little of it.
+fn is_sparse(region: &Region) -> bool {
+    !region.is_shared() && region.mapping.inode == 0
+}
+
+/// How many bytes the pause must read for it.
+fn cost(region: &Region) -> u64 {
+    match is_sparse(region) {
+        true => region.written + region.size() / PAGE as u64 * pagemap::ENTRY,
+        false => region.size(),
+    }
+}
+
+/// As many regions as fit, the cheapest of each kind first.
 fn choose(regions: &[Region], mut limit: u64) -> Vec<&Region> {
     let mut wanted: Vec<_> =
         regions.iter().filter(|it| kind_of(it).is_some() && !it.is_device()).collect();
-    wanted.sort_by_key(|region| (kind_of(region), region.size()));
-    wanted.retain(|region| limit.checked_sub(region.size()).map(|left| limit = left).is_some());
+    wanted.sort_by_key(|region| (kind_of(region), cost(region)));
+    wanted.retain(|region| limit.checked_sub(cost(region)).map(|left| limit = left).is_some());
     wanted
 }
 
-/// The chosen mappings, with their bytes.
-pub(super) struct Unfrozen(Vec<(Mapping, Vec<u8>)>);
+/// A chosen region, and the parts of it that were read.
+struct Saved {
+    region: Region,
+    runs: Vec<Range<u64>>,
+    /// Those of the runs, one after another.
+    bytes: Vec<u8>,
+}
+
+impl Saved {
+    /// `None` if it cannot be read, or now holds more than `room` bytes.
+    fn read(
+        &mut self,
+        table: Option<&File>,
+        room: u64,
+        read: impl Fn(u64, &mut [u8]) -> usize,
+    ) -> Option<()> {
+        let whole = self.region.mapping.range.clone();
+        let used = table
+            .filter(|_| is_sparse(&self.region))
+            .and_then(|it| pagemap::used_pages(it, &whole));
+        self.runs = used.unwrap_or_else(|| vec![whole]);
+        let size = self.runs.iter().map(|run| run.end - run.start).sum::<u64>();
+        self.bytes.resize(Some(size).filter(|&size| size <= room)? as usize, 0);
+        let mut rest = &mut self.bytes[..];
+        for run in &self.runs {
+            let bytes = rest.split_off_mut(..(run.end - run.start) as usize)?;
+            let count = Some(read(run.start, bytes)).filter(|&count| count > 0)?;
+            // A file may end before its mapping does.
+            bytes[count..].fill(0);
+        }
+        Some(())
+    }
+}
+
+pub(super) struct Unfrozen {
+    saved: Vec<Saved>,
+    table: Option<File>,
+    limit: u64,
+}
 
 impl Unfrozen {
     /// Reads it all once, so that the pause waits neither for a disk nor for the stub's own pages.
     pub(super) fn prepare(tid: Tid, regions: &[Region], limit: u64) -> Unfrozen {
-        let Ok(memory) = File::open(tid.proc("mem")) else { return Unfrozen(Vec::new()) };
-        let read = |region: &Region| {
-            let mut bytes = vec![0; region.size() as usize];
-            // Only the reading during the pause counts.
-            let _ = memory.read_at(&mut bytes, region.mapping.range.start);
-            (region.mapping.clone(), bytes)
+        let (memory, table) = (File::open(tid.proc("mem")).ok(), pagemap::open(tid.0).ok());
+        let read = |at, bytes: &mut [u8]| {
+            memory.as_ref().and_then(|it| it.read_at(bytes, at).ok()).unwrap_or(0)
         };
-        Unfrozen(choose(regions, limit).into_iter().map(read).collect())
+        let saved = choose(regions, limit).into_iter().filter_map(|region| {
+            let mut saved = Saved { region: region.clone(), runs: Vec::new(), bytes: Vec::new() };
+            saved.read(table.as_ref(), limit, read).map(|()| saved)
+        });
+        Unfrozen { saved: saved.collect(), table, limit }
     }
 
     /// `mappings` are the program's now. One that has changed since the survey is given up.
     pub(super) fn read(&mut self, memory: &Memory, mappings: &[Mapping]) {
-        self.0.retain_mut(|(mapping, bytes)| {
-            let found = mappings.binary_search_by_key(&mapping.range.start, |it| it.range.start);
+        let mut room = self.limit;
+        self.saved.retain_mut(|saved| {
+            let Mapping { range, inode, .. } = &saved.region.mapping;
+            let found = mappings.binary_search_by_key(&range.start, |it| it.range.start);
             let now = found.ok().map(|index| &mappings[index]);
-            let is_same =
-                now.is_some_and(|now| now.range == mapping.range && now.inode == mapping.inode);
-            // A file may end before its mapping does.
-            let count = if is_same { memory.read(mapping.range.start, bytes) } else { 0 };
-            bytes.truncate(count);
-            count > 0
+            let is_read = now.is_some_and(|now| now.range == *range && now.inode == *inode)
+                && saved
+                    .read(self.table.as_ref(), room, |at, bytes| memory.read(at, bytes))
+                    .is_some();
+            room -= if is_read { saved.bytes.len() as u64 } else { 0 };
+            is_read
         });
-        self.0.sort_unstable_by_key(|(mapping, _)| mapping.range.start);
+        self.saved.sort_unstable_by_key(|saved| saved.region.mapping.range.start);
     }
 
     /// Puts what was read into the copy, and returns a warning for each region that was not.
@@ -84,10 +139,10 @@ impl Unfrozen {
         for region in regions {
             let Some(kind) = kind_of(region) else { continue };
             let start = region.mapping.range.start;
-            let saved = self.0.binary_search_by_key(&start, |(mapping, _)| mapping.range.start);
-            let why = match saved.map(|index| replace(copy, region, &self.0[index].1)) {
-                Ok(Ok(())) => {
-                    region.is_written |= !region.is_shared();
+            let saved = self.saved.binary_search_by_key(&start, |it| it.region.mapping.range.start);
+            let why = match saved.map(|index| replace(copy, &self.saved[index])) {
+                Ok(Ok(is_used)) => {
+                    region.is_written |= is_used && !region.is_shared();
                     continue;
                 }
                 Ok(Err(error)) => error.to_string(),
@@ -120,7 +175,8 @@ impl Unfrozen {
 }
 
 /// Private memory takes the region's place, which also lets go of the file that it mapped.
-fn replace(copy: &mut Copy, region: &Region, bytes: &[u8]) -> Result<()> {
+/// Says whether it holds anything.
+fn replace(copy: &mut Copy, Saved { region, runs, bytes }: &Saved) -> Result<bool> {
     let start = region.mapping.range.start;
     let protection = (libc::PROT_READ | libc::PROT_WRITE) as u64;
     let flags =
@@ -128,9 +184,10 @@ fn replace(copy: &mut Copy, region: &Region, bytes: &[u8]) -> Result<()> {
     let mut loan = copy.borrow()?;
     let call = if loan.memory().abi().is_32_bit() { "mmap2" } else { "mmap" };
     loan.call(call, [start, region.size(), protection, flags, u64::MAX, 0])?;
-    let pages = (start..).step_by(PAGE).zip(bytes.chunks(PAGE));
+    let pages = runs.iter().flat_map(|run| run.clone().step_by(PAGE)).zip(bytes.chunks(PAGE));
     let mut used = pages.filter(|(_, page)| **page != [0; PAGE]);
-    used.try_for_each(|(address, page)| loan.memory().write_raw(address, page))
+    used.try_for_each(|(address, page)| loan.memory().write_raw(address, page))?;
+    Ok(!runs.is_empty())
 }
 
 #[cfg(test)]
@@ -143,7 +200,7 @@ mod tests {
             b"1000-2000 r--s 0 0:1 1 /cache\nVmFlags: rd ms\n\
               2000-6000 rw-s 0 0:1 2 /dev/zero (deleted)\nVmFlags: rd wr sh mw\n\
               6000-8000 rw-s 0 0:1 3 /dev/shm/a\nVmFlags: rd wr sh mw\n\
-              8000-b000 rw-p 0 0:0 0\nVmFlags: rd wr mw wf\n\
+              8000-b000 rw-p 0 0:0 0\nAnonymous: 8 kB\nVmFlags: rd wr mw wf\n\
               b000-c000 rw-s 0 0:1 4 /dev/mem\nVmFlags: rd wr sh mw io\n\
               c000-d000 rw-p 0 0:0 0\nVmFlags: rd wr mw\n",
         );
@@ -152,6 +209,6 @@ mod tests {
         };
         assert_eq!(starts(u64::MAX), [0x8000, 0x6000, 0x2000, 0x1000]);
         assert_eq!(starts(0x6000), [0x8000, 0x6000, 0x1000]);
-        assert_eq!(starts(0), []);
+        assert_eq!(starts(0), [0; 0]);
     }
 }
