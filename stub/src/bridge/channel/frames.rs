@@ -139,6 +139,10 @@ impl Framer {
         stray.append(&mut self.input);
     }
 
+    pub(super) fn is_in_frame(&self) -> bool {
+        self.input.len() > HEADER
+    }
+
     /// Whether the other end has shown that it finished the same handshake.
     pub(crate) fn has_heard(&self) -> bool {
         self.last_heard > 0

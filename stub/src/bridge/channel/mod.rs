@@ -251,6 +251,13 @@ impl Channel {
         self.last_heard
     }
 
+    /// When the other end will count as cut off. On a line that is far slower than it was taken
+    /// for, one frame can take longer than that.
+    pub(super) fn silent_at(&self) -> Instant {
+        let is_in_frame = self.framer.as_ref().is_some_and(Framer::is_in_frame);
+        (if is_in_frame { self.last_fed } else { self.last_heard }) + SILENCE
+    }
+
     pub(super) fn gauge(&self) -> Gauge {
         self.gauge
     }

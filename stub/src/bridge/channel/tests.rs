@@ -113,6 +113,19 @@ fn text_between_frames_is_set_aside() {
 }
 
 #[test]
+fn a_frame_that_is_still_arriving_is_no_silence() {
+    let mut link = Link::new(None);
+    link.ends[1].send(&(0..=255).collect::<Vec<u8>>()).unwrap();
+    let mut heard = Vec::new();
+    for piece in link.take_output(1).chunks(20) {
+        link.now += Duration::from_secs(1);
+        heard.extend(link.deliver(0, piece));
+        assert!(link.ends[0].silent_at() > link.now);
+    }
+    assert_eq!(heard.len(), 1);
+}
+
+#[test]
 fn an_end_that_does_not_read_holds_the_other_back() {
     let (mut link, mut dice) =
         (Link::new(None), TestRng::from_seed(RngAlgorithm::ChaCha, &[1; 32]));

@@ -278,7 +278,7 @@ impl Conversation<'_> {
             self.notices.say("Ferrule: the link is back.");
             self.state = State::Talking;
         }
-        let silent_at = self.patience.map(|_| last_heard + SILENCE);
+        let silent_at = self.patience.map(|_| self.carrier.channel.silent_at());
         if self.carrier.is_attached() && silent_at.is_none_or(|time| now < time) {
             let spare = self.proxy.use_spare_time(now);
             self.empty_outbox()?;

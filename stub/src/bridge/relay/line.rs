@@ -10,7 +10,7 @@ use tokio::sync::oneshot;
 
 use crate::bridge::carrier::{Carrier, Interest};
 use crate::bridge::channel::handshake::ANNOUNCEMENT;
-use crate::bridge::channel::{self, Channel, Framer, Gauge, SILENCE};
+use crate::bridge::channel::{self, Channel, Framer, Gauge};
 use crate::bridge::messages::{Down, Up};
 use crate::bridge::packets;
 use crate::logging::say;
@@ -93,7 +93,8 @@ impl Line {
     pub(super) fn is_backed_up(&self) -> bool {
         let gauge = self.gauge();
         let room = gauge.bytes_in(2 * gauge.round_trip + Duration::from_millis(200));
-        self.carrier.channel.backlog() as u64 > room.clamp(512, 1 << 20)
+        // A session that has ended makes no more, and its end must be noticed.
+        self.ear.is_some() && self.carrier.channel.backlog() as u64 > room.clamp(512, 1 << 20)
     }
 
     /// Whether the bridge has asked for more than the stub will keep for it.
@@ -136,7 +137,7 @@ impl Line {
 
     /// Silence is no reason to give up a connection that cannot be made again.
     fn silent_at(&self) -> Option<Instant> {
-        self.patience.map(|_| self.carrier.channel.last_heard() + SILENCE)
+        self.patience.map(|_| self.carrier.channel.silent_at())
     }
 
     fn watch_connection(&mut self) -> Result<(), End> {

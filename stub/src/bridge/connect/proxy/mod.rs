@@ -204,8 +204,7 @@ impl Proxy {
         }
         self.files.send(&mut self.outbox);
         if is_paused && self.riders.are_removals() {
-            self.riders.push_selection(self.program.selected);
-            self.outbox.to_stub.extend(self.riders.take(Needed::None));
+            self.send_riders(None);
         }
         (now < pause).then_some(pause)
     }
@@ -275,14 +274,13 @@ impl Proxy {
         match (asked, program.selected.filter(|_| may_wait && program.is_still())) {
             (&Asked::IsAlive(thread), _) => return is_there(thread),
             (&Asked::Select(Some(thread)), _) if is_there(thread) => {
-                program.selected = Some(thread);
-                riders.set_selection_stale(true);
+                program.selected = Some(thread)
             }
             (Asked::Select(None), Some(_)) => {}
             (Asked::Select(None), None) if may_wait && program.selected.is_none() => {
-                riders.push(body)
+                riders.push(None, body)
             }
-            (Asked::Setting | Asked::NonStop(false), _) if may_wait => riders.push(body),
+            (Asked::Setting | Asked::NonStop(false), _) if may_wait => riders.push(None, body),
             (&Asked::Insert { point, has_tail }, Some(thread)) => {
                 // A plain trap can go wherever there is private memory.
                 let is_sure = point.kind == 0
@@ -303,9 +301,9 @@ impl Proxy {
     fn fetch(&mut self, fetch: Fetch) {
         let thread = self.program.selected.filter(|_| self.program.is_still());
         // Until the program is known to be still, a rider may be what stops it.
-        if thread.is_none() {
-            self.riders.push_selection(self.program.selected);
-            self.outbox.to_stub.extend(self.riders.take(Needed::None));
+        match thread {
+            Some(thread) => self.riders.note_fetch(thread),
+            None => self.send_riders(None),
         }
         self.files.send(&mut self.outbox);
         self.fetching += 1;
@@ -319,12 +317,16 @@ impl Proxy {
         let is_alone = self.open.is_none() && !self.program.is_running();
         if is_alone {
             self.files.send(&mut self.outbox);
-            self.send_riders(asked);
+            self.send_riders(Some(asked));
         }
         match asked {
             Asked::File(call) => self.files.note_forwarded(call),
             &Asked::Remove(point) => self.riders.forget_point(point),
-            Asked::Start | Asked::Leave { .. } => self.riders.forget_points(),
+            Asked::Select(_) => self.riders.note_selected(None),
+            Asked::Start | Asked::Leave { .. } => {
+                self.riders.forget_points();
+                self.riders.note_selected(None);
+            }
             Asked::Unknown => self.files.doubt_contents(),
             _ => {}
         }
@@ -346,26 +348,27 @@ impl Proxy {
         }
     }
 
-    fn send_riders(&mut self, asked: &Asked) {
-        let is_resume = matches!(asked, Asked::Resume(_));
-        if is_resume {
+    /// `asked` is the request that they go ahead of, if there is one.
+    fn send_riders(&mut self, asked: Option<&Asked>) {
+        if matches!(asked, Some(Asked::Resume(_))) {
             self.riders.retry_failures();
         }
-        // What the packet depends on comes last.
-        let filesystem = self.files.take_filesystem_rider();
-        let has_last = if let Asked::File(call) = asked {
-            self.riders.push_selection(self.program.selected);
-            filesystem.inspect(|packet| self.riders.push(packet)).is_some() && call.names_path()
-        } else {
-            filesystem.inspect(|packet| self.riders.push(packet));
-            self.riders.push_selection(self.program.selected) && asked.is_about_selection()
+        // What the request depends on comes last.
+        let mut filesystem = self.files.take_filesystem_rider();
+        let names_path = matches!(asked, Some(Asked::File(call)) if call.names_path());
+        filesystem.take_if(|_| !names_path).inspect(|packet| self.riders.push(None, packet));
+        let has_filesystem = filesystem.is_some();
+        let packets = self.riders.take(self.program.selected, filesystem);
+        let Some(last) = packets.last() else { return };
+        let needed = match asked {
+            Some(Asked::Resume(_)) => Needed::Stops,
+            _ if has_filesystem => Needed::Selection,
+            Some(asked) if asked.is_about_selection() && last.starts_with(b"Hg") => {
+                Needed::Selection
+            }
+            _ => Needed::None,
         };
-        let needed = match has_last {
-            _ if is_resume => Needed::Stops,
-            true => Needed::Selection,
-            false => Needed::None,
-        };
-        self.outbox.to_stub.extend(self.riders.take(needed));
+        self.outbox.to_stub.push(Up::Riders { packets, needed });
     }
 
     fn note_reply(&mut self, reply: &[u8]) {
@@ -388,11 +391,14 @@ impl Proxy {
         };
         match (asked, self.program.selected) {
             // An unknown packet may have run the program, and have had another thread selected.
-            _ if !is_certain && StopFields::of(reply).is_some() => self.program.selected = None,
+            _ if !is_certain && StopFields::of(reply).is_some() => {
+                self.program.selected = None;
+                self.riders.note_selected(None);
+            }
             _ if !is_certain => {}
             (Asked::Select(thread), _) if reply == b"OK" => {
                 self.program.selected = thread;
-                self.riders.set_selection_stale(false);
+                self.riders.note_selected(thread);
             }
             (Asked::Insert { point, .. }, Some(thread))
                 if reply == b"OK" && !self.program.is_non_stop() =>
@@ -407,7 +413,7 @@ impl Proxy {
     fn note_stop(&mut self, reply: &[u8]) {
         self.program.note_stop(reply);
         if !self.program.is_non_stop() {
-            self.riders.set_selection_stale(false);
+            self.riders.note_selected(self.program.selected);
         }
         if StopFields::of(reply)
             .map_or(matches!(reply.first(), Some(b'W' | b'X')), |stop| stop.get("exec").is_some())
@@ -465,7 +471,6 @@ impl Proxy {
                     .push("The program was not resumed, and shows as interrupted.".into());
                 let stop = format!("T02thread:{thread};").into_bytes();
                 self.program.note_stop(&stop);
-                self.riders.set_selection_stale(true);
                 stop
             }
             (Some(open), _) if open.body.starts_with(b"vFile") => b"F-1,2".to_vec(),

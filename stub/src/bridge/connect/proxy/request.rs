@@ -164,6 +164,7 @@ impl<'a> Asked<'a> {
                 | Self::Question(Level::Stub)
                 | Self::Object { level: Level::Stub, .. }
                 | Self::Unknown
+                | Self::File(_)
         )
     }
 

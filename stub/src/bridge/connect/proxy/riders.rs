@@ -3,7 +3,7 @@
 use std::collections::{HashMap, HashSet};
 
 use super::request::Point;
-use crate::bridge::messages::{Bytes, Needed, Up};
+use crate::bridge::messages::Bytes;
 use crate::bridge::packets::Thread;
 
 /// More than this and the next crosses by itself, taking them along.
@@ -12,12 +12,11 @@ const MAX_PROVEN: usize = 1 << 16;
 
 #[derive(Default)]
 pub(super) struct Riders {
-    queue: Vec<Bytes>,
+    /// Each with the thread that must be selected for it, if one must.
+    queue: Vec<(Option<Thread>, Bytes)>,
     queued_bytes: usize,
-    /// The thread that the queue leaves selected.
-    queue_thread: Option<Thread>,
-    /// The stub may have another thread selected than the client has.
-    is_selection_stale: bool,
+    /// The thread that the stub has selected, if that is known.
+    at_stub: Option<Thread>,
     /// Insertions that have worked, by process and packet.
     proven: HashSet<(u32, Vec<u8>)>,
     traps: HashSet<(u64, u64)>,
@@ -36,22 +35,18 @@ impl Riders {
         self.queued_bytes < MAX_QUEUED_BYTES
     }
 
-    pub(super) fn push(&mut self, packet: &[u8]) {
+    pub(super) fn push(&mut self, thread: Option<Thread>, packet: &[u8]) {
         self.queued_bytes += packet.len();
-        self.queue.push(Bytes::from(packet));
+        self.queue.push((thread, Bytes::from(packet)));
     }
 
-    fn push_for(&mut self, thread: Thread, packet: &[u8]) {
-        if self.queue_thread.replace(thread) != Some(thread) {
-            self.push(&thread.select());
-            self.is_selection_stale = true;
-        }
-        self.push(packet);
+    pub(super) fn note_selected(&mut self, thread: Option<Thread>) {
+        self.at_stub = thread;
     }
 
-    /// The client has selected a thread without the stub's hearing of it, or the stub has chosen.
-    pub(super) fn set_selection_stale(&mut self, is_stale: bool) {
-        self.is_selection_stale = is_stale;
+    /// A fetch selects its thread, unless that has gone.
+    pub(super) fn note_fetch(&mut self, thread: Thread) {
+        self.at_stub.take_if(|selected| *selected != thread);
     }
 
     pub(super) fn has_worked(&self, thread: Thread, packet: &[u8]) -> bool {
@@ -64,7 +59,7 @@ impl Riders {
     }
 
     pub(super) fn insert(&mut self, thread: Thread, point: Point, packet: &[u8]) {
-        self.push_for(thread, packet);
+        self.push(Some(thread), packet);
         self.note_inserted(thread, point, packet);
     }
 
@@ -84,7 +79,7 @@ impl Riders {
     pub(super) fn remove(&mut self, thread: Thread, point: Point, packet: &[u8]) -> bool {
         let insertion = self.inserted.remove(&(thread.process(), point));
         if insertion.as_ref().is_some_and(|insertion| !insertion.has_failed) {
-            self.push_for(thread, packet);
+            self.push(Some(thread), packet);
         }
         insertion.is_some()
     }
@@ -95,7 +90,7 @@ impl Riders {
     }
 
     pub(super) fn note_failure(&mut self, packet: &[u8]) {
-        self.is_selection_stale |= packet.starts_with(b"H");
+        self.at_stub.take_if(|_| packet.starts_with(b"H"));
         self.proven.retain(|(_, proven)| proven != packet);
         let same = self.inserted.values_mut().filter(|insertion| insertion.packet == packet);
         same.for_each(|insertion| insertion.has_failed = true);
@@ -117,24 +112,28 @@ impl Riders {
                 (insertion.thread, insertion.packet.clone())
             })
             .collect();
-        retries.into_iter().for_each(|(thread, packet)| self.push_for(thread, &packet));
+        retries.into_iter().for_each(|(thread, packet)| self.push(Some(thread), &packet));
     }
 
     /// Whether there are breakpoints to take out of the program, and nothing that may yet fail.
     pub(super) fn are_removals(&self) -> bool {
-        let has = |letter| self.queue.iter().any(|packet| packet.first() == Some(letter));
+        let has = |letter| self.queue.iter().any(|(_, packet)| packet.first() == Some(letter));
         has(&b'z') && !has(&b'Z')
     }
 
-    /// Ends the queue with the client's choice of thread, if the stub may not have it.
-    pub(super) fn push_selection(&mut self, selected: Option<Thread>) -> bool {
-        let thread = selected.filter(|_| std::mem::take(&mut self.is_selection_stale));
-        thread.inspect(|thread| self.push(&thread.select())).is_some()
-    }
-
-    pub(super) fn take(&mut self, needed: Needed) -> Option<Up> {
-        (self.queued_bytes, self.queue_thread) = (0, None);
-        let packets = std::mem::take(&mut self.queue);
-        (!packets.is_empty()).then_some(Up::Riders { packets, needed })
+    /// All that is queued, so that it leaves the stub with `selected`, and then `last`.
+    pub(super) fn take(&mut self, selected: Option<Thread>, last: Option<Vec<u8>>) -> Vec<Bytes> {
+        let mut packets = Vec::new();
+        self.queued_bytes = 0;
+        let queued = self.queue.drain(..).map(|(thread, packet)| (thread, Some(packet)));
+        for (thread, packet) in queued.chain([(selected, last.map(Bytes::from))]) {
+            if let Some(thread) =
+                thread.filter(|&thread| self.at_stub.replace(thread) != Some(thread))
+            {
+                packets.push(thread.select().into());
+            }
+            packets.extend(packet);
+        }
+        packets
     }
 }

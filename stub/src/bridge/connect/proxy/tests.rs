@@ -156,6 +156,17 @@ fn a_breakpoint_that_rode_along_and_failed_keeps_the_program_stopped_until_it_is
     bench.exchange(insert, "E01");
 }
 
+/// Once its process has been killed, a thread cannot be selected again.
+#[test]
+fn the_stub_is_told_to_select_a_thread_only_if_it_has_another() {
+    let mut bench = Bench::new();
+    bench.exchange("Z0,1000,1", "OK");
+    bench.ask("Hgp1.1");
+    bench.ask("z0,1000,1");
+    let riders = Up::Riders { packets: vec![Bytes::from("z0,1000,1")], needed: Needed::None };
+    assert_eq!(bench.exchange("P0=00", "OK"), [riders]);
+}
+
 #[test]
 fn no_request_of_the_bridges_own_crosses_while_the_program_runs() {
     let mut bench = Bench::new();
