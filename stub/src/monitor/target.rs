@@ -97,7 +97,7 @@ pub mod idle {
     #[derive(Default)]
     pub struct Idle {
         signals: BTreeMap<i32, Option<Handling>>,
-        knobs: [u64; 4],
+        knobs: [u64; 5],
     }
 
     impl Target for Idle {
