@@ -62,8 +62,8 @@ pub(crate) fn of_stopped(
     output: Output,
     progress: Progress,
 ) -> Result<Vec<String>> {
-    let portrait = engine.portray(pid)?;
-    let read = |at, bytes: &mut [u8]| engine.read_memory(pid, at, bytes).unwrap_or(0);
+    let portrait = engine.snapshots().portray(pid)?;
+    let read = |at, bytes: &mut [u8]| engine.process(pid).read_memory(at, bytes).unwrap_or(0);
     // Memory that reads as nothing because the process has died must not pass for zeros.
     let progress = &mut |fraction| {
         let status = crate::host::process::Status::of(portrait.source.0);

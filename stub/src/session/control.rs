@@ -79,7 +79,7 @@ impl Session<'_> {
 
     /// Without the multiprocess extension, gdb makes a pid up.
     fn named_process(&self, pid: Option<i32>) -> Outcome<Pid> {
-        let known = |pid: &Pid| self.stub.engine.was_attached(*pid).is_ok();
+        let known = |pid: &Pid| self.stub.engine.process(*pid).was_attached().is_ok();
         match pid.map(Pid) {
             Some(pid) if self.client.features.multiprocess || known(&pid) => Ok(pid),
             _ => self
@@ -140,7 +140,7 @@ impl Session<'_> {
             self.ending = is_last.then_some(Ending::Closed);
             return Ok(());
         }
-        if engine.tracer.runs_unattended(pid) || engine.has_persistent_commands(pid) {
+        if engine.tracer.runs_unattended(pid) || engine.process(pid).has_persistent_commands() {
             say!("Tracing or breakpoint commands go on in process {pid}, so it stays attached");
             return Ok(engine.run_unattended(pid)?);
         }
@@ -156,7 +156,7 @@ impl Session<'_> {
     /// A client that quits kills a program that was started for it, and detaches from any other.
     fn outlives_client(&self, pid: Pid) -> Outcome<bool> {
         let is_service = self.stub.supervisor.as_ref().is_some_and(|it| it.runs(pid));
-        Ok(self.stub.engine.was_attached(pid)? || is_service)
+        Ok(self.stub.engine.process(pid).was_attached()? || is_service)
     }
 
     fn kill(&mut self, pid: Pid) -> Outcome<()> {

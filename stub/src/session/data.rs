@@ -49,21 +49,22 @@ impl Session<'_> {
                 return Err(Failure::Refused("only allocation tags are kept in memory"));
             }
             Data::ReadTags { address, length, .. } => {
-                Reply::hex("m", &self.stub.engine.read_tags(self.pid()?, address, length)?)
+                Reply::hex("m", &self.stub.engine.process(self.pid()?).read_tags(address, length)?)
             }
             Data::WriteTags { address, length, tags, .. } => self
                 .stub
                 .engine
-                .write_tags(self.pid()?, address, length, &tags)
+                .memory(self.pid()?)
+                .write_tags(address, length, &tags)
                 .map(|()| Reply::ok())?,
             Data::IsTagged(address) => {
-                Reply::hex("", &[self.stub.engine.is_tagged(self.pid()?, address)?.into()])
+                Reply::hex("", &[self.stub.engine.process(self.pid()?).is_tagged(address)?.into()])
             }
             Data::ReadObject { object, annex, offset, length } => {
                 self.read_object(object, annex, offset, length)?
             }
             Data::WriteObject { object: b"siginfo", offset, bytes } => {
-                self.stub.engine.write_siginfo(self.tid()?, offset as usize, &bytes)?;
+                self.stub.engine.thread(self.tid()?).write_siginfo(offset as usize, &bytes)?;
                 Reply::text(format!("{:x}", bytes.len()))
             }
             Data::WriteObject { .. } => Reply::unsupported(),
@@ -85,13 +86,13 @@ impl Session<'_> {
     pub(super) fn read_memory(&self, address: u64, buffer: &mut [u8]) -> Outcome<usize> {
         match self.frame() {
             Some(frame) => self.read_frame_memory(frame, address, buffer),
-            None => Ok(self.stub.engine.read_memory(self.pid()?, address, buffer)?),
+            None => Ok(self.stub.engine.process(self.pid()?).read_memory(address, buffer)?),
         }
     }
 
     pub(super) fn write_memory(&mut self, address: u64, bytes: &[u8]) -> Outcome<()> {
         self.require_live_program()?;
-        Ok(self.stub.engine.write_memory(self.pid()?, address, bytes)?)
+        Ok(self.stub.engine.memory(self.pid()?).write(address, bytes)?)
     }
 
     /// Shows `visit` a span of memory in chunks that overlap by `overlap`, until it finds something.

@@ -62,14 +62,14 @@ impl Session<'_> {
             Query::OfferSymbols => {
                 let pid = self.pid();
                 self.client.wanted_symbols =
-                    pid.map_or(Vec::new(), |pid| self.stub.engine.missing_symbols(pid));
+                    pid.map_or(Vec::new(), |pid| self.stub.engine.memory(pid).missing_symbols());
                 self.next_symbol()
             }
             Query::Symbol { name, address } => {
                 let asked =
                     self.client.wanted_symbols.pop().filter(|asked| asked.as_bytes() == name);
                 if let Some((name, address)) = asked.zip(address) {
-                    self.stub.engine.learn_symbol(self.pid()?, name, address)?;
+                    self.stub.engine.memory(self.pid()?).learn_symbol(name, address)?;
                 }
                 self.next_symbol()
             }

@@ -9,7 +9,7 @@ use ferrule_protocol::request::{self, Filtering};
 
 use super::resume::{Mode, Wait};
 use super::{Outcome, Session};
-use crate::inferior::{self, Allowance, Error, Filter, FilterSet, Pid, Tid, Trial};
+use crate::inferior::{self, Allowance, Engine, Error, Filter, FilterSet, Pid, Tid, Trial};
 use crate::logging::say;
 
 const MAX_COUNTERS: usize = 4096;
@@ -26,37 +26,42 @@ impl State {
     pub(super) fn is_owed_counts(&self) -> bool {
         self.allowances.values().any(|(_, allowance)| allowance.skipped() > 0)
     }
-}
 
-impl Session<'_> {
-    pub(super) fn filtering(&mut self, request: Filtering) -> Outcome<Option<Reply>> {
+    pub(super) fn serve(
+        &mut self,
+        engine: &mut Engine,
+        mode: &Mode,
+        request: Filtering,
+    ) -> Outcome<Option<Reply>> {
         Ok(Some(match request {
             Filtering::Replace { pid, is_new_command, filters } => {
                 // If the new ones are refused, the old ones must not stay.
-                let replaced = self.replace_filters(Pid(pid), is_new_command, filters);
-                replaced.inspect_err(|_| self.cancel_filters()).map(|()| Reply::ok())?
+                let replaced = self.replace(engine, mode, Pid(pid), is_new_command, filters);
+                replaced.inspect_err(|_| self.cancel(engine)).map(|()| Reply::ok())?
             }
             Filtering::Cancel => {
-                self.cancel_filters();
+                self.cancel(engine);
                 return Ok(None);
             }
             Filtering::Skip { counter, hits } => {
-                Reply::text(format!("S{:x}", self.allow_skips(counter, hits)?))
+                Reply::text(format!("S{:x}", self.allow_skips(engine, counter, hits)?))
             }
             Filtering::ThreadLocal { pid, module, offset } => {
-                Reply::hex("X", &self.stub.engine.thread_local_code(Pid(pid), module, offset)?)
+                Reply::hex("X", &engine.process(Pid(pid)).thread_local_code(module, offset)?)
             }
         }))
     }
 
-    fn replace_filters(
+    fn replace(
         &mut self,
+        engine: &mut Engine,
+        mode: &Mode,
         pid: Pid,
         is_new_command: bool,
         filters: Vec<request::Filter>,
     ) -> inferior::Result<()> {
-        if self.client.filters.pid != Some(pid) || filters.is_empty() {
-            self.cancel_filters();
+        if self.pid != Some(pid) || filters.is_empty() {
+            self.cancel(engine);
         }
         if filters.is_empty() {
             return Ok(());
@@ -66,7 +71,7 @@ impl Session<'_> {
             let trial =
                 trial.map(|tid| if tid == 0 { Trial::AnyThread } else { Trial::Thread(Tid(tid)) });
             let filter = Filter { program: Program::verify(&code)?, trial };
-            match (length, &self.client.mode) {
+            match (length, mode) {
                 (None, _) => set.breakpoints.insert(address, filter),
                 (Some(length), Mode::AllStop(_)) => {
                     set.watchpoints.insert((address, length), filter)
@@ -74,24 +79,29 @@ impl Session<'_> {
                 _ => return Err(Error::Refused("a watchpoint's filter needs all-stop mode")),
             };
         }
-        self.client.filters.pid = Some(pid);
-        self.stub.engine.set_filters(pid, set)
+        self.pid = Some(pid);
+        engine.points(pid).set_filters(set)
     }
 
-    fn cancel_filters(&mut self) {
-        if let Some(pid) = self.client.filters.pid.take() {
+    fn cancel(&mut self, engine: &mut Engine) {
+        if let Some(pid) = self.pid.take() {
             // It fails only if the process has gone.
-            let _ = self.stub.engine.set_filters(pid, FilterSet::default());
+            let _ = engine.points(pid).set_filters(FilterSet::default());
         }
     }
 
     /// Returns how many hits the counter's last allowance was used for.
-    fn allow_skips(&mut self, counter: u32, hits: u32) -> inferior::Result<u64> {
-        let (State { pid, allowances }, engine) = (&mut self.client.filters, &mut self.stub.engine);
+    fn allow_skips(
+        &mut self,
+        engine: &mut Engine,
+        counter: u32,
+        hits: u32,
+    ) -> inferior::Result<u64> {
+        let Self { pid, allowances } = self;
         let mut skipped = 0;
         if let Some((pid, old)) = allowances.remove(&counter) {
             // If the process has gone, the count is the one from when it exited.
-            let _ = engine.allow_skips(pid, counter, None);
+            let _ = engine.points(pid).allow_skips(counter, None);
             skipped = old.skipped();
         }
         if let Some(pid) = pid.filter(|_| hits > 0) {
@@ -99,12 +109,14 @@ impl Session<'_> {
                 return Err(Error::Limit { what: "ignore counts", limit: MAX_COUNTERS });
             }
             let new = Allowance::new(hits.into());
-            engine.allow_skips(pid, counter, Some(new.clone()))?;
+            engine.points(pid).allow_skips(counter, Some(new.clone()))?;
             allowances.insert(counter, (pid, new));
         }
         Ok(skipped)
     }
+}
 
+impl Session<'_> {
     /// gdb shows the stub's words only while it waits in all-stop mode.
     pub(super) fn pass_on_advice(&mut self) {
         let advice = self.stub.engine.take_advice();

@@ -45,7 +45,7 @@ impl Session<'_> {
 
     /// Registers of the selected frame in hex, with `x` for what was not collected. The pc is always known.
     pub(super) fn frame_registers(&mut self, numbers: Range<usize>) -> Outcome {
-        let layout = self.stub.engine.layout(self.tid()?)?;
+        let layout = self.stub.engine.thread(self.tid()?).layout()?;
         let frame = self.frame().ok_or(Failure::Refused("no trace frame is selected"))?;
         layout
             .registers()
@@ -83,12 +83,12 @@ impl Session<'_> {
         // gdb declares a PIE's sections at their addresses in the file, and leaves libraries out.
         // Where it cannot read the code, its AArch64 unwinder puts locals in the wrong place.
         let constant = declared.cloned().or_else(|| {
-            let mut mappings = engine.mappings(self.pid().ok()?).ok()?.into_iter();
+            let mut mappings = engine.process(self.pid().ok()?).mappings().ok()?.into_iter();
             mappings.find(|m| m.range.contains(&address) && m.is_fixed_code()).map(|m| m.range)
         });
         let count =
             buffer.len().min((constant.ok_or(Error::Memory(address))?.end - address) as usize);
-        Ok(engine.read_memory(self.pid()?, address, &mut buffer[..count])?)
+        Ok(engine.process(self.pid()?).read_memory(address, &mut buffer[..count])?)
     }
 
     /// The `traceframe-info` object.

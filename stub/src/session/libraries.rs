@@ -29,7 +29,8 @@ pub(super) struct Listed {
 
 impl Listed {
     fn mapping_at(&mut self, engine: &Engine, pid: Pid, address: u64) -> Option<&Mapping> {
-        let all = self.mappings.get_or_insert_with(|| engine.mappings(pid).unwrap_or_default());
+        let all =
+            self.mappings.get_or_insert_with(|| engine.process(pid).mappings().unwrap_or_default());
         all.iter().find(|mapping| mapping.range.contains(&address) && mapping.inode != 0)
     }
 
@@ -49,8 +50,11 @@ impl Listed {
         let Some(mapping) = self.mapping_at(engine, pid, library.dynamic) else {
             return own.clone();
         };
-        let path =
-            engine.live_thread(pid).ok().and_then(|tid| host::path_of_mapped(tid.0, mapping));
+        let path = engine
+            .process(pid)
+            .live_thread()
+            .ok()
+            .and_then(|tid| host::path_of_mapped(tid.0, mapping));
         // Several memfds can have one label, so the address tells them apart.
         let unique = || [mapping.name(), format!("@{:x}", library.bias).as_bytes()].concat();
         let name = xml::percent_encode_forbidden(&path.unwrap_or_else(unique));
@@ -70,14 +74,14 @@ impl Session<'_> {
         // lldb would take this attribute for the place that points to the loader's `r_debug`.
         let names_main = !self.speaks_lldb();
         let (pid, engine) = (self.pid()?, &mut self.stub.engine);
-        self.client.libraries.retain(|&pid, _| engine.live_thread(pid).is_ok());
+        self.client.libraries.retain(|&pid, _| engine.process(pid).live_thread().is_ok());
         let listed = self.client.libraries.entry(pid).or_default();
         listed.mappings = None;
         let mut xml = String::from(r#"<library-list-svr4 version="1.0""#);
         let libraries = match argument("start=") {
             0 => {
                 listed.addresses.clear();
-                let mut all = engine.libraries(pid)?;
+                let mut all = engine.memory(pid).libraries()?;
                 listed.renamed.retain(|(name, at), _| {
                     all.iter().any(|library| library.dynamic == *at && library.name == *name)
                 });
@@ -86,7 +90,9 @@ impl Session<'_> {
                 }
                 all
             }
-            start => engine.libraries_from(pid, argument("lmid="), start, argument("prev="))?,
+            start => {
+                engine.process(pid).libraries_from(argument("lmid="), start, argument("prev="))?
+            }
         };
         xml.push('>');
         for library in libraries.iter().filter(|library| !library.name.is_empty()) {
@@ -106,7 +112,7 @@ impl Session<'_> {
     pub(super) fn open_library(&mut self, pid: Pid, name: &[u8]) -> Option<Result<File, Errno>> {
         let (engine, listed) = (&self.stub.engine, self.client.libraries.get_mut(&pid)?);
         let mapping = listed.mapping_at(engine, pid, *listed.addresses.get(name)?)?;
-        let opened = host::open_mapped(engine.live_thread(pid).ok()?.0, mapping, name);
+        let opened = host::open_mapped(engine.process(pid).live_thread().ok()?.0, mapping, name);
         if opened.is_ok() || !mapping.is_deleted {
             return Some(opened);
         }
@@ -119,7 +125,10 @@ impl Session<'_> {
             String::from_utf8_lossy(name).escape_debug()
         );
         let read = |address, buffer: &mut [u8]| {
-            engine.read_memory(pid, address, buffer).is_ok_and(|count| count == buffer.len())
+            engine
+                .process(pid)
+                .read_memory(address, buffer)
+                .is_ok_and(|count| count == buffer.len())
         };
         Some(host::rebuild_mapped(base, &read))
     }

@@ -228,7 +228,9 @@ impl<'a> Session<'a> {
             Request::Data(request) => self.data(request).map(Some),
             Request::Backend(request) => self.backend(request, body).map(Some),
             Request::Trace(request) => self.trace(request).map(Some),
-            Request::Filtering(request) => self.filtering(request),
+            Request::Filtering(request) => {
+                self.client.filters.serve(&mut self.stub.engine, &self.client.mode, request)
+            }
             Request::Unknown => Ok(Some(Reply::unsupported())),
         }
     }

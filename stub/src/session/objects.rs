@@ -45,17 +45,17 @@ impl Session<'_> {
             (b"features", b"target.xml") => {
                 let thread =
                     self.find_thread(ThreadPattern::default()).ok_or(Failure::NoProcess)?;
-                self.stub.engine.fresh_layout(Tid(thread.tid))?.target_xml().into()
+                self.stub.engine.thread(Tid(thread.tid)).fresh_layout()?.target_xml().into()
             }
-            (b"auxv", b"") => self.stub.engine.auxv(self.pid()?)?,
-            (b"exec-file", b"") => self.stub.engine.executable(self.pid()?)?,
+            (b"auxv", b"") => self.stub.engine.process(self.pid()?).auxv()?,
+            (b"exec-file", b"") => self.stub.engine.process(self.pid()?).executable()?,
             (b"exec-file", _) => {
                 let pid = hex_number(annex).and_then(|pid| pid.try_into().ok()).ok_or(BAD_ANNEX)?;
-                self.stub.engine.executable(Pid(pid))?
+                self.stub.engine.process(Pid(pid)).executable()?
             }
             (b"libraries-svr4", _) => self.library_list(annex)?.into(),
             (b"threads", b"") => self.thread_list().into(),
-            (b"siginfo", b"") => self.stub.engine.program_siginfo(self.tid()?)?.into(),
+            (b"siginfo", b"") => self.stub.engine.thread(self.tid()?).program_siginfo()?.into(),
             (b"symbols", _) => self.symbols_object(annex)?.into(),
             (b"completions", _) => self.completions_object(annex)?.into(),
             // gdb explains an empty table as a wrong name, and an error not at all.
@@ -73,10 +73,11 @@ impl Session<'_> {
         for thread in self.matching_threads(ThreadPattern::default()) {
             let _ =
                 write!(xml, r#"<thread id="{}""#, thread.encode(self.client.features.multiprocess));
-            let details = self.stub.engine.summary(Tid(thread.tid));
+            let details = self.stub.engine.thread(Tid(thread.tid)).summary();
             details.core.inspect(|core| _ = write!(xml, r#" core="{core}""#));
             details.name.inspect(|name| _ = write!(xml, r#" name="{}""#, escape(name)));
-            if let (Some(handle), Ok(abi)) = (details.handle, self.stub.engine.abi(Pid(thread.pid)))
+            if let (Some(handle), Ok(abi)) =
+                (details.handle, self.stub.engine.process(Pid(thread.pid)).abi())
             {
                 let _ = write!(xml, r#" handle="{}""#, hex(&handle.to_le_bytes()[..abi.word_size]));
             }

@@ -148,7 +148,7 @@ impl Session<'_> {
         let chosen = self.client.to_resume;
         let thread = self.find_thread(chosen);
         if let Some(pc) = from {
-            self.stub.engine.set_pc(Tid(thread.ok_or(Failure::NoThread)?.tid), pc)?;
+            self.stub.engine.thread(Tid(thread.ok_or(Failure::NoThread)?.tid)).set_pc(pc)?;
         }
         let first = Action { motion, signal, threads: thread.map_or(chosen, Into::into) };
         self.resume(&[

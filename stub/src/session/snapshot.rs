@@ -76,7 +76,8 @@ impl Session<'_> {
         let mut fields = request.split(|byte| b",:".contains(byte));
         let mut number = || u64::from_str_radix(str::from_utf8(fields.next()?).ok()?, 16).ok();
         let Some((address, length)) = number().zip(number()) else { return false };
-        let Some(general) = self.tid().ok().and_then(|tid| self.stub.engine.general(tid).ok())
+        let Some(general) =
+            self.tid().ok().and_then(|tid| self.stub.engine.thread(tid).general().ok())
         else {
             return false;
         };

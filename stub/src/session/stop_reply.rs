@@ -61,8 +61,12 @@ impl Session<'_> {
     fn reasons(&mut self, &Report { pid, tid, ref event }: &Report) -> Vec<Reason> {
         let (features, engine) = (&self.client.features, &mut self.stub.engine);
         // A client with `swbreak` expects the pc on the trap. One without moves it back itself.
-        let mut move_pc =
-            |by: u64| _ = engine.pc(tid).and_then(|pc| engine.set_pc(tid, pc.wrapping_add(by)));
+        let mut move_pc = |by: u64| {
+            _ = engine
+                .thread(tid)
+                .pc()
+                .and_then(|pc| engine.thread(tid).set_pc(pc.wrapping_add(by)))
+        };
         let reason = match *event {
             Event::Breakpoint { hardware: true, .. } => {
                 features.hwbreak.then_some(Reason::HardwareBreakpoint)
@@ -90,7 +94,7 @@ impl Session<'_> {
             Event::Vfork(child) => Some(Reason::Vfork(thread_id(child, child.leader()))),
             Event::VforkDone => Some(Reason::VforkDone),
             Event::Clone(child) => Some(Reason::Clone(thread_id(pid, child))),
-            Event::Exec => Some(Reason::Exec(engine.executable(pid).unwrap_or_default())),
+            Event::Exec => Some(Reason::Exec(engine.process(pid).executable().unwrap_or_default())),
             Event::ThreadCreated => Some(Reason::Created),
             _ => None,
         };
@@ -100,11 +104,11 @@ impl Session<'_> {
     /// The registers that the client would ask for next.
     pub(super) fn expedited(&mut self, tid: Tid) -> Vec<(usize, Vec<u8>)> {
         let engine = &mut self.stub.engine;
-        let Ok(layout) = engine.layout(tid) else { return Vec::new() };
+        let Ok(layout) = engine.thread(tid).layout() else { return Vec::new() };
         layout
             .expedited()
             .iter()
-            .filter_map(|&number| Some((number, engine.read_register(tid, number).ok()?)))
+            .filter_map(|&number| Some((number, engine.thread(tid).read_register(number).ok()?)))
             .collect()
     }
 }

@@ -84,7 +84,8 @@ impl Session<'_> {
             Threads::Options(settings) => self.set_thread_options(&settings)?,
             Threads::LocalAddress { thread, offset, link_map } => {
                 let thread = self.find_thread(thread).ok_or(Failure::NoThread)?;
-                let address = self.stub.engine.thread_local(Tid(thread.tid), link_map, offset)?;
+                let address =
+                    self.stub.engine.thread(Tid(thread.tid)).thread_local(link_map, offset)?;
                 return Ok(Reply::text(format!("{address:x}")));
             }
         }

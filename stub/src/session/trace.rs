@@ -14,18 +14,18 @@ impl Session<'_> {
         let engine = &mut self.stub.engine;
         match request {
             Trace::Init => {
-                engine.reset_tracing();
+                engine.tracepoints().reset();
                 self.client.frame = None;
             }
             // During an experiment, a new tracepoint takes effect once it has all its actions.
             Trace::Define { definition, more } => {
                 let index = engine.tracer.define(definition)?;
-                (!more).then(|| engine.arm_tracepoint(index)).transpose()?;
+                (!more).then(|| engine.tracepoints().arm(index)).transpose()?;
             }
             Trace::Actions { location, stepping, actions, more } => {
                 let index = engine.tracer.find(location)?;
                 engine.tracer.add_actions(index, stepping, actions)?;
-                (!more).then(|| engine.arm_tracepoint(index)).transpose()?;
+                (!more).then(|| engine.tracepoints().arm(index)).transpose()?;
             }
             Trace::Source { location, text } => engine.tracer.add_source(location, text)?,
             Trace::DefineVariable { number, initial, builtin, name } => {
@@ -34,7 +34,7 @@ impl Session<'_> {
             Trace::Enable(location, enabled) => {
                 let index = engine.tracer.find(location)?;
                 engine.tracer.tracepoints[index].definition.enabled = enabled;
-                engine.arm_tracepoint(index)?;
+                engine.tracepoints().arm(index)?;
             }
             Trace::ReadOnly(ranges) => engine.tracer.read_only = ranges,
             Trace::Disconnected(wanted) => engine.tracer.outlives_client = wanted,
@@ -50,7 +50,7 @@ impl Session<'_> {
                     }
                 }
             }
-            Trace::Start => engine.start_tracing(pid?)?,
+            Trace::Start => engine.tracepoints().start(pid?)?,
             Trace::Stop => engine.tracer.stop(Status::Stopped),
             Trace::Status => return Ok(status(&engine.tracer)),
             Trace::TracepointStatus(location) => {
@@ -111,7 +111,7 @@ impl Session<'_> {
 
     fn read_trace_buffer(&mut self, offset: u64, length: u64) -> Outcome {
         // gdb takes a register block to be as long as the reply to `g`.
-        let layout = self.tid().and_then(|tid| Ok(self.stub.engine.layout(tid)?));
+        let layout = self.tid().and_then(|tid| Ok(self.stub.engine.thread(tid).layout()?));
         let register_bytes = layout.map_or(usize::MAX, |layout| {
             let registers = &layout.registers()[..self.block_register_count(&layout)];
             registers.iter().map(|register| register.size).sum()

@@ -52,7 +52,8 @@ pub(crate) fn of_running(
         pauses.push(pause(&mut |engine| {
             let samples = sample::of_threads(engine, pid);
             let tops = samples.iter().filter_map(|it| Some(it.registers.as_ref()?.sp()));
-            let read = |at, bytes: &mut [u8]| engine.read_memory(pid, at, bytes).unwrap_or(0);
+            let read =
+                |at, bytes: &mut [u8]| engine.process(pid).read_memory(at, bytes).unwrap_or(0);
             let copy = CopiedStacks::read(copied::plan(&mappings, tops, &lacked), read);
             taken = Some((samples, copy));
         })?);

@@ -26,15 +26,16 @@ pub(crate) fn system_call_name(abi: &Abi, number: u64) -> String {
 
 /// The registers to unwind a stopped thread from.
 pub(crate) fn innermost_frame(engine: &mut Engine, tid: Tid) -> crate::inferior::Result<Registers> {
-    Ok(Registers::innermost(&engine.general(tid)?, engine.signature_mask(tid)))
+    Ok(Registers::innermost(&engine.thread(tid).general()?, engine.thread(tid).signature_mask()))
 }
 
 pub(super) fn of_threads(engine: &mut Engine, pid: Pid) -> Vec<Sample> {
-    let Ok(abi) = engine.abi(pid) else { return Vec::new() };
+    let Ok(abi) = engine.process(pid).abi() else { return Vec::new() };
     let threads: Vec<_> = engine.threads_of(pid).collect();
     let sample = |tid: Tid| match innermost_frame(engine, tid) {
         Ok(registers) => {
-            let system_call = engine.system_call(tid).map(|number| system_call_name(abi, number));
+            let system_call =
+                engine.thread(tid).system_call().map(|number| system_call_name(abi, number));
             Sample { tid: tid.0, registers: Some(registers), system_call, has_stopped: true }
         }
         Err(_) => of_sleeper(abi, pid, tid.0),

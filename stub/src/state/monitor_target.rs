@@ -29,7 +29,7 @@ pub(crate) fn breakpoints_in(
     pid: Pid,
     addresses: RangeInclusive<u64>,
 ) -> impl Iterator<Item = Breakpoint> {
-    engine.mechanisms(pid, addresses).into_iter().flatten().map(move |point| Breakpoint {
+    engine.process(pid).mechanisms(addresses).into_iter().flatten().map(move |point| Breakpoint {
         pid: pid.0,
         address: point.address,
         length: point.length,
@@ -79,19 +79,19 @@ impl Target for EngineTarget<'_> {
 
     fn read_memory(&mut self, thread: Thread, address: u64, length: usize) -> Vec<u8> {
         let mut bytes = vec![0; length];
-        let read = self.engine.read_memory(Pid(thread.pid), address, &mut bytes);
+        let read = self.engine.process(Pid(thread.pid)).read_memory(address, &mut bytes);
         bytes.truncate(read.unwrap_or(0));
         bytes
     }
 
     fn registers(&mut self, thread: Thread, all: bool) -> Result<Vec<(String, Vec<u8>)>> {
         let tid = Tid(thread.tid);
-        let layout = self.engine.layout(tid)?;
-        self.engine.general(tid)?;
+        let layout = self.engine.thread(tid).layout()?;
+        self.engine.thread(tid).general()?;
         let count = if all { usize::MAX } else { layout.general_count() };
         let registers = layout.registers().iter().enumerate().take(count);
         let values = registers.filter_map(|(number, register)| {
-            Some((register.name.clone(), self.engine.read_register(tid, number).ok()?))
+            Some((register.name.clone(), self.engine.thread(tid).read_register(number).ok()?))
         });
         Ok(values.collect())
     }
@@ -102,21 +102,21 @@ impl Target for EngineTarget<'_> {
 
     fn system_call(&mut self, thread: Thread) -> Option<String> {
         let number = match thread.is_stopped {
-            true => self.engine.system_call(Tid(thread.tid)),
+            true => self.engine.thread(Tid(thread.tid)).system_call(),
             false => {
                 let line = std::fs::read_to_string(Tid(thread.tid).proc("syscall")).ok()?;
                 line.split(' ').next()?.parse().ok()
             }
         };
-        Some(stacks::system_call_name(self.engine.abi(Pid(thread.pid)).ok()?, number?))
+        Some(stacks::system_call_name(self.engine.process(Pid(thread.pid)).abi().ok()?, number?))
     }
 
     fn thread_name(&mut self, thread: Thread) -> Vec<u8> {
-        self.engine.summary(Tid(thread.tid)).name.unwrap_or_default()
+        self.engine.thread(Tid(thread.tid)).summary().name.unwrap_or_default()
     }
 
     fn mappings(&self, thread: Thread) -> Result<Vec<Mapping>> {
-        Ok(self.engine.mappings(Pid(thread.pid))?)
+        Ok(self.engine.process(Pid(thread.pid)).mappings()?)
     }
 
     fn memory_holder(&self, thread: Thread) -> i32 {

@@ -28,7 +28,7 @@ pub(super) fn show(engine: &mut Engine, pid: i32, limit: u64) -> Result<Vec<Stri
         false => "It runs on. Without --snapshot, it is stopped for the whole session.",
     };
     let snapshot =
-        engine.show_snapshot(pid, limit).map_err(|it| explain_snapshot(pid, it, otherwise))?;
+        engine.snapshots().show(pid, limit).map_err(|it| explain_snapshot(pid, it, otherwise))?;
     let summary = format!(
         "Took a snapshot of process {}, which stood still for {:.1} ms and runs on.",
         snapshot.portrait.pid,
@@ -44,7 +44,7 @@ fn is_running(engine: &Engine, pid: Pid) -> bool {
 /// `monitor snapshot`. A live program is let go, so the client must be done with running it.
 pub(super) fn renew(engine: &mut Engine, pid: Pid, limit: u64) -> Result<Vec<String>> {
     ensure!(
-        engine.was_attached(pid)?,
+        engine.process(pid).was_attached()?,
         "The stub launched this program, and a snapshot would let it go. Try \"monitor core FILE\"."
     );
     ensure!(engine.processes().count() == 1, "Detach from the other processes first.");
@@ -82,8 +82,10 @@ pub(crate) fn core_of_copy(
     output: Output,
     progress: Progress,
 ) -> Result<Vec<String>> {
-    let snapshot =
-        engine.take_snapshot(pid.0, limit).map_err(|it| explain_snapshot(pid.0, it, otherwise))?;
+    let snapshot = engine
+        .snapshots()
+        .take(pid.0, limit)
+        .map_err(|it| explain_snapshot(pid.0, it, otherwise))?;
     // The loop does not run meanwhile, so threads that are still traced are kept going from here.
     let lines = coredump::of_snapshot(&snapshot, output, &mut |fraction| {
         engine.child_signalled(None);

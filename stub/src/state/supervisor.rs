@@ -49,7 +49,7 @@ impl Supervisor {
     pub(crate) fn let_run(&mut self, engine: &mut Engine) {
         for tid in engine.threads_of(self.program).collect::<Vec<_>>() {
             if let Some(Event::Signal(signal)) = engine.last_report(tid).map(|report| report.event)
-                && engine.would_die_of(tid, signal)
+                && engine.interest.would_die_of(tid, signal)
             {
                 self.spare(signal);
             }
@@ -72,7 +72,7 @@ impl Supervisor {
     /// Passes on a signal that was sent to the stub, which stands where the program would.
     /// Says whether it did: an attached program has a parent of its own.
     pub(crate) fn forward(&mut self, engine: &mut Engine, signal: signal::Signal) -> bool {
-        let is_ours = engine.was_attached(self.program).is_ok_and(|attached| !attached);
+        let is_ours = engine.process(self.program).was_attached().is_ok_and(|attached| !attached);
         if !is_ours || engine.interest.has_client() {
             return false;
         }
@@ -121,7 +121,7 @@ impl Supervisor {
             Event::ForeignTrap => Signal::TRAP,
             _ => return false,
         };
-        if pid != self.program || !engine.would_die_of(tid, signal) {
+        if pid != self.program || !engine.interest.would_die_of(tid, signal) {
             return false;
         }
         engine.welcome_client();

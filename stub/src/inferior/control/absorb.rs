@@ -4,7 +4,9 @@ use nix::libc;
 use tracing::debug;
 
 use super::Engine;
+use super::judge::Judge;
 use crate::inferior::fast::{Arrival, Finding};
+use crate::inferior::space::Image;
 use crate::inferior::tracee::{JobControl, Passage, SignalInfo, Status, Stop, has_queued_fault};
 use crate::inferior::{Event, Pid, Result, Signal, Tid};
 
@@ -39,12 +41,12 @@ impl Engine {
         match self.ask_paths(pid, |path, scene| path.at_stop(scene, tid, arrival))? {
             None => return Ok(false),
             Some(Finding::Absorbed) => {}
-            Some(Finding::Reached(site)) => self.reached(tid, site)?,
+            Some(Finding::Reached(site)) => Judge::of(self, tid)?.reached(site)?,
             Some(Finding::LeftRange) => self.agenda.raise(tid, Event::Stepped)?,
             Some(Finding::Wrote(hits)) => {
                 // One stop tells the client both that its step is done and that the watchpoint fired.
                 self.agenda.take_event_if(tid, |event| *event == Event::Stepped);
-                self.raise_watchpoints(tid, hits)?;
+                Judge::of(self, tid)?.raise_watchpoints(hits)?;
             }
         }
         Ok(true)
@@ -52,8 +54,8 @@ impl Engine {
 
     /// Undoes what being traced did to a thread on its way to this stop.
     fn mend(&mut self, tid: Tid, may_have_broken_call: bool) -> Result<()> {
-        let (tracees, space, _) = self.split(self.tracees.pid_of(tid)?)?;
-        let thread = tracees.thread_mut(tid)?;
+        let space = self.spaces.of_mut(self.tracees.pid_of(tid)?)?;
+        let thread = self.tracees.thread_mut(tid)?;
         thread.mend_step(&space.memory)?;
         if may_have_broken_call { thread.mend_syscall(&space.memory) } else { Ok(()) }
     }
@@ -61,13 +63,14 @@ impl Engine {
     pub(super) fn reports_signal(&self, tid: Tid, signal: Signal) -> bool {
         // A thread that runs to the exits of its range comes back from a handler by itself.
         self.interest.reports(signal, self.agenda.is_ordered_to_step(tid) && self.single_steps(tid))
-            || self.holds_for(tid, signal)
+            || self.tracees.thread(tid).is_ok_and(|thread| self.interest.holds_for(thread, signal))
     }
 
     /// Whether the C library sent the signal for its own ends, as in `pthread_cancel` and `setuid`.
     /// gdb would stop for those, and so the stub keeps them from it unless the user asks.
     fn is_internal(&self, tid: Tid, signal: Signal, info: &SignalInfo) -> bool {
-        let image = || self.tracees.pid_of(tid).and_then(|pid| self.image(pid));
+        let space = || self.tracees.pid_of(tid).and_then(|pid| self.spaces.of(pid));
+        let image = || space().map(|space| Image::new(&space.memory, tid));
         let is_reserved = match signal.number() {
             32 | 33 => true,
             // musl keeps one more, which to glibc's programs is SIGRTMIN.
@@ -105,7 +108,7 @@ impl Engine {
         let thread = self.tracees.thread_mut(tid)?;
         let (was_asked, passage) = (thread.is_stopping(), thread.note_syscall()?);
         self.mend(tid, was_asked && matches!(passage, Passage::Exit(_)))?;
-        let filter = &self.points(self.tracees.pid_of(tid)?)?.syscalls;
+        let filter = &self.spaces.points(self.tracees.pid_of(tid)?)?.syscalls;
         match passage {
             Passage::Entry(number) if filter.catches(number) => {
                 self.agenda.raise(tid, Event::SyscallEntry(number))
@@ -117,7 +120,7 @@ impl Engine {
                 if caught {
                     self.agenda.raise(tid, Event::SyscallReturn(number))?;
                 }
-                self.stepped(tid)
+                Judge::of(self, tid)?.stepped()
             }
         }
     }
@@ -125,7 +128,7 @@ impl Engine {
     fn signalled(&mut self, tid: Tid, signal: Signal) -> Result<()> {
         let info = self.tracees.thread_mut(tid)?.note_signal()?;
         self.mend(tid, !info.is_synchronous())?;
-        if self.explain(tid, &info)? {
+        if Judge::of(self, tid)?.explain(&info)? {
             return Ok(());
         }
         let reported = self.reports_signal(tid, signal) && !self.is_internal(tid, signal, &info);

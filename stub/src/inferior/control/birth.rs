@@ -6,9 +6,10 @@ use nix::libc;
 use nix::sys::ptrace::{Options, getevent, setoptions};
 use nix::sys::signal::{SIGKILL, kill};
 
-use super::{Engine, ProcessPoints, Space};
+use super::Engine;
 use crate::inferior::life::attach;
 use crate::inferior::space::{Lift, Memory, Scribe, SpaceId};
+use crate::inferior::spaces::{ProcessPoints, Space};
 use crate::inferior::tracee::{Origin, PATIENCE, Status, Stop, Thread};
 use crate::inferior::{Error, Event, Launch, LaunchError, Order, Pid, Result, Tid};
 use crate::logging::say;
@@ -19,21 +20,16 @@ use crate::sys::spawn::Streams;
 const MAX_RECOUNTS: usize = 1000;
 
 impl Engine {
-    pub(super) fn add_space(&mut self, space: Space) -> SpaceId {
-        self.last_space = self.last_space.successor();
-        self.spaces.insert(self.last_space, space);
-        self.last_space
-    }
-
     pub(super) fn add_process(
         &mut self,
         pid: Pid,
         origin: Origin,
         space: SpaceId,
         points: ProcessPoints,
-    ) {
-        self.tracees.add_process(pid, origin, self.spaces[&space].memory.abi(), space);
-        self.points.insert(pid, points);
+    ) -> Result<()> {
+        self.spaces.add_process(pid, space, points);
+        self.tracees.add_process(pid, origin, self.spaces.of(pid)?.memory.abi(), space);
+        Ok(())
     }
 
     /// Enters a process that the client named, with the one thread that is traced so far.
@@ -44,8 +40,8 @@ impl Engine {
         origin: Origin,
         scribe: Scribe,
     ) -> Result<&mut Thread> {
-        let space = self.add_space(Space::new(Memory::open(tid, scribe)?));
-        self.add_process(pid, origin, space, ProcessPoints::default());
+        let space = self.spaces.add(Space::new(Memory::open(tid, scribe)?));
+        self.add_process(pid, origin, space, ProcessPoints::default())?;
         self.agenda.newest = Some(pid);
         self.add_thread(pid, tid, true)
     }
@@ -76,7 +72,7 @@ impl Engine {
         setoptions(tid.nix(), attach::OPTIONS | Options::PTRACE_O_EXITKILL)?;
         // Finish the exec, so that the first step executes the first instruction.
         self.lend(tid, |mut loan| loan.settle())?;
-        self.general(tid)?;
+        self.tracees.general(tid)?;
         self.hold(tid, Some(Event::Started))
     }
 
@@ -102,8 +98,8 @@ impl Engine {
         self.strangers.forget_child(pid);
         let seized = self.seize_remaining_threads(pid);
         let seized = seized.and_then(|()| match self.tracees.stopped_thread(pid) {
-            Ok(tid) => self.general(tid).map(drop),
-            Err(_) => self.live_thread(pid).map(drop),
+            Ok(tid) => self.tracees.general(tid).map(drop),
+            Err(_) => self.tracees.live_thread(pid).map(drop),
         });
         if seized.is_err() {
             // It fails only if the process has gone.
@@ -183,18 +179,21 @@ impl Engine {
         let space = if shares {
             self.tracees.process(parent)?.space()
         } else {
-            let copy =
-                self.space(parent)?.fork(child).or_else(|_| self.fork_undumpable(parent, child));
-            self.add_space(copy.inspect_err(|error| {
+            let copy = self
+                .spaces
+                .of(parent)?
+                .fork(child)
+                .or_else(|_| self.fork_undumpable(parent, child));
+            self.spaces.add(copy.inspect_err(|error| {
                 if ptrace::restart(child.0, Restart::Detach, 0).is_ok() {
                     say!("Cannot take the breakpoints out of child {}: {error}", child.0);
                 }
             })?)
         };
-        let (pid, hardware) = (Pid(child.0), self.points(parent)?.hardware.clone());
+        let (pid, hardware) = (Pid(child.0), self.spaces.points(parent)?.hardware.clone());
         let parent = self.tracees.process(parent)?;
         let (origin, layout) = (parent.origin(), parent.layout());
-        self.add_process(pid, origin, space, ProcessPoints { hardware, ..Default::default() });
+        self.add_process(pid, origin, space, ProcessPoints { hardware, ..Default::default() })?;
         self.tracees.process_mut(pid)?.set_layout(layout);
         self.add_thread(pid, child, false)?;
         self.absorb(child, first_status);
@@ -204,10 +203,10 @@ impl Engine {
     /// A child whose parent has turned dumps off is closed even to its tracer. It is made to open
     /// itself for an instant, through its parent's memory, of which it has a copy.
     fn fork_undumpable(&mut self, parent: Pid, child: Tid) -> Result<Space> {
-        let (tracees, space, _) = self.split(parent)?;
-        tracees.add_thread(parent, child)?.note_stop(Stop::Plain);
+        let space = self.spaces.of_mut(parent)?;
+        self.tracees.add_thread(parent, child)?.note_stop(Stop::Plain);
         let mut set_dumpable = |space: &mut Space, value| {
-            let mut loan = tracees.lend(child, &mut space.memory)?;
+            let mut loan = self.tracees.lend(child, &mut space.memory)?;
             let arguments = |value| [libc::PR_SET_DUMPABLE as u64, value, 0, 0, 0, 0];
             loan.permits("prctl", arguments(0))?;
             loan.call("prctl", arguments(value))
@@ -216,7 +215,7 @@ impl Engine {
             let copy = space.fork(child);
             set_dumpable(space, 0).and(copy)
         });
-        tracees.remove_thread(child);
+        self.tracees.remove_thread(child);
         copy
     }
 
@@ -224,7 +223,7 @@ impl Engine {
         self.tracees.thread_mut(tid)?.note_stop(Stop::InSyscall);
         let pid = self.tracees.pid_of(tid)?;
         if !self.tracees.threads_of(pid).any(Thread::awaits_vfork_child) {
-            self.space_mut(pid)?.memory.set_lifted(Lift::Vfork, false);
+            self.spaces.of_mut(pid)?.memory.set_lifted(Lift::Vfork, false);
         }
         self.agenda.raise(tid, Event::VforkDone)
     }
@@ -237,18 +236,17 @@ impl Engine {
         let caller = self.remove_thread(caller);
         self.tracees.tids_of(pid).into_iter().for_each(|tid| drop(self.remove_thread(tid)));
         self.agenda.forget_departures(|report| report.pid == pid);
-        let (tracees, old_space, points) = self.split(pid)?;
-        let (old, syscalls) = (tracees.process(pid)?, std::mem::take(&mut points.syscalls));
+        let (old_space, points) = self.spaces.split(pid)?;
+        let (old, syscalls) = (self.tracees.process(pid)?, std::mem::take(&mut points.syscalls));
         let (origin, old_id) = (old.origin(), old.space());
         let memory = Memory::open(leader, old_space.memory.scribe().successor(pid));
         if let Err(error @ Error::X32) = &memory {
             crate::logging::say!("Process {pid} runs on unseen after its exec: {error}");
         }
         // Without its new memory the thread is still entered, so that it is not left stopped.
-        let space = memory.map(|memory| self.add_space(Space::new(memory)));
+        let space = memory.map(|memory| self.spaces.add(Space::new(memory)));
         let points = ProcessPoints { syscalls, ..Default::default() };
-        self.add_process(pid, origin, *space.as_ref().unwrap_or(&old_id), points);
-        self.drop_space_if_unused(old_id);
+        self.add_process(pid, origin, *space.as_ref().unwrap_or(&old_id), points)?;
         let thread = self.add_thread(pid, leader, true)?;
         caller.into_iter().for_each(|caller| thread.succeed(caller));
         thread.note_stop(Stop::InSyscall);

@@ -1,10 +1,12 @@
 //! Clients coming and going, and the processes and threads that they may know of.
 
+use std::collections::BTreeMap;
+
 use tracing::debug;
 
 use super::Engine;
 use crate::inferior::points::trace;
-use crate::inferior::tracee::{JobControl, Origin, Thread};
+use crate::inferior::tracee::{JobControl, Thread};
 use crate::inferior::{Event, Order, Pid, Result, SyscallFilter, ThreadOptions, Tid};
 
 impl Engine {
@@ -27,10 +29,6 @@ impl Engine {
     pub(crate) fn process_of(&self, tid: Tid) -> Option<Pid> {
         let thread = self.tracees.thread(tid).ok()?;
         (thread.is_live() && self.agenda.is_announced(tid)).then(|| thread.pid())
-    }
-
-    pub(crate) fn was_attached(&self, pid: Pid) -> Result<bool> {
-        Ok(self.tracees.process(pid)?.origin() == Origin::Attached)
     }
 
     /// Whether any process is traced, whether or not the client knows of it.
@@ -62,8 +60,11 @@ impl Engine {
 
     fn forget_client_in(&mut self, pid: Pid) -> Result<()> {
         self.edit_sites(pid, |site| _ = site.client.take_if(|trigger| !trigger.persistent))?;
-        self.set_filters(pid, Default::default())?;
-        let (_, space, points) = self.split(pid)?;
+        self.in_scene(pid, |scene, fast| {
+            fast.conditions.set_filters(scene, &BTreeMap::new(), &[])
+        })?;
+        let (space, points) = self.spaces.split(pid)?;
+        space.fast.conditions.writes.replace(BTreeMap::new());
         space.fast.pages.clear();
         points.syscalls = SyscallFilter::None;
         points.hardware.clear();
@@ -97,5 +98,10 @@ impl Engine {
             self.order(tid, Order::Continue, None)?;
         }
         Ok(())
+    }
+
+    /// What the user should be told of slow breakpoints.
+    pub(crate) fn take_advice(&mut self) -> String {
+        self.spaces.take_advice()
     }
 }

@@ -6,7 +6,6 @@ use nix::sys::signal::{Signal::SIGKILL, kill};
 
 use super::Engine;
 use crate::inferior::fast::Arrival;
-use crate::inferior::space::SpaceId;
 use crate::inferior::tracee::{Stop, Thread};
 use crate::inferior::{Event, Exit, Pid, Result, Tid};
 use crate::sys::ptrace::{self, Restart};
@@ -30,25 +29,17 @@ impl Engine {
     pub(super) fn remove_process(&mut self, pid: Pid) {
         self.tracees.tids_of(pid).into_iter().for_each(|tid| drop(self.remove_thread(tid)));
         self.agenda.remove_process(pid);
-        self.points.remove(&pid);
-        if let Some(process) = self.tracees.remove_process(pid) {
-            self.drop_space_if_unused(process.space());
-        }
+        self.spaces.remove_process(pid);
+        self.tracees.remove_process(pid);
         if !self.has_processes() {
             self.agenda.interrupts = 0;
-        }
-    }
-
-    pub(super) fn drop_space_if_unused(&mut self, id: SpaceId) {
-        if !self.tracees.uses_space(id) {
-            self.spaces.remove(&id);
         }
     }
 
     /// The thread is on its way out. A leader's final status waits for all the others, so this is
     /// the only sign that it has gone.
     pub(super) fn thread_exiting(&mut self, tid: Tid) -> Result<()> {
-        if let Ok(space) = self.tracees.pid_of(tid).and_then(|pid| self.space(pid)) {
+        if let Ok(space) = self.tracees.pid_of(tid).and_then(|pid| self.spaces.of(pid)) {
             space.fast.conditions.count_skips(&space.memory);
         }
         let thread = self.tracees.thread_mut(tid)?;
@@ -63,7 +54,7 @@ impl Engine {
         match call {
             Ok((number, arguments)) if (process.abi().syscall_name)(number) == Some("exit") => {
                 if tid == pid.leader() {
-                    self.space_mut(pid)?.fast.each().for_each(|path| path.at_thread_exit(tid));
+                    self.spaces.of_mut(pid)?.fast.each().for_each(|path| path.at_thread_exit(tid));
                     self.announce_departure(tid, Exit::Code(arguments[0] as u8))?;
                 }
             }
@@ -101,7 +92,7 @@ impl Engine {
         let doomed = self.tracees.process(pid)?.is_doomed();
         // Looking for a live thread among thousands of dying ones is slow, so that comes last.
         let is_known = self.agenda.is_announced(tid) && !self.agenda.is_leaving(pid);
-        if !is_known || (!wanted && doomed) || self.live_thread(pid).is_err() {
+        if !is_known || (!wanted && doomed) || self.tracees.live_thread(pid).is_err() {
             // The exit of the whole process follows, and says it all.
             return Ok(());
         }

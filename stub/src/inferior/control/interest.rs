@@ -2,8 +2,10 @@
 
 use std::collections::HashMap;
 
-use crate::inferior::tracee::Thread;
-use crate::inferior::{Event, Pid, Signal, SignalSet};
+use nix::libc;
+
+use crate::inferior::tracee::{Thread, has_disposition};
+use crate::inferior::{Event, Pid, Signal, SignalSet, Tid};
 
 /// What the user wants done with one signal, whatever the client says.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -81,5 +83,22 @@ impl Interest {
         let overrides = std::mem::take(&mut self.overrides);
         let Self { withheld_signals, supervised, deadly_signals, .. } = *self;
         *self = Self { withheld_signals, supervised, deadly_signals, overrides, ..Self::default() };
+    }
+
+    /// Whether the signal would end the thread's process. For a fault that is blocked or ignored,
+    /// the kernel has restored the default action by the time of the stop.
+    pub(crate) fn would_die_of(&self, tid: Tid, signal: Signal) -> bool {
+        let is_harmless = signal.is_job_control()
+            || [libc::SIGCHLD, libc::SIGCONT, libc::SIGURG, libc::SIGWINCH]
+                .contains(&signal.number());
+        let is_withheld = self.overrides.get(&signal).is_some_and(|it| !it.pass);
+        !is_harmless && !is_withheld && !has_disposition(tid, signal)
+    }
+
+    /// Whether to stop the thread for this signal even with no client.
+    pub(super) fn holds_for(&self, thread: &Thread, signal: Signal) -> bool {
+        self.deadly_signals.contains(signal)
+            && Some(thread.pid()) == self.supervised
+            && self.would_die_of(thread.tid(), signal)
     }
 }

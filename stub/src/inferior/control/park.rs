@@ -16,15 +16,15 @@ impl Engine {
         if self.tracees.sharers(pid).any(Thread::may_run_code) {
             return Ok(());
         }
-        if self.space(pid)?.sites.len() <= MAX_LIFTED {
+        if self.spaces.of(pid)?.sites.len() <= MAX_LIFTED {
             // Once lifted, a patch cannot be told from one whose library has gone.
-            self.forget_unmapped_sites(pid)?;
-            self.space_mut(pid)?.memory.set_lifted(Lift::Held, true);
+            self.spaces.of_mut(pid)?.forget_unmapped_sites();
+            self.spaces.of_mut(pid)?.memory.set_lifted(Lift::Held, true);
         }
         self.tell_paths(pid, |path, scene| path.at_park(scene))?;
         let threads: Vec<Tid> = self.tracees.sharers(pid).map(Thread::tid).collect();
         if threads.into_iter().filter(|&tid| self.park_thread(tid).is_err()).count() == 0 {
-            self.space_mut(pid)?.memory.scribe().erase(&Change::ThreadState);
+            self.spaces.of_mut(pid)?.memory.scribe().erase(&Change::ThreadState);
         }
         Ok(())
     }
@@ -60,7 +60,9 @@ impl Engine {
         Ok(thread.stop() == Some(Stop::Signal)
             && entry.order() == Some(&Order::Continue)
             && entry.event().is_none()
-            && thread.visit().is_none_or(|visit| !self.records_hits(thread.pid(), visit.address))
+            && thread
+                .visit()
+                .is_none_or(|visit| !self.spaces.records_hits(thread.pid(), visit.address))
             && thread.next_signal().is_some_and(|signal| !self.interest.handling(signal).stop))
     }
 }

@@ -2,7 +2,9 @@
 
 use tracing::debug;
 
-use super::{Engine, Space};
+use super::Engine;
+use super::judge::Judge;
+use super::step::Stepper;
 use crate::inferior::fast::{Arrival, Gait, Intent};
 use crate::inferior::space::Lift;
 use crate::inferior::tracee::{JobControl, Stop, Thread};
@@ -58,7 +60,7 @@ impl Engine {
         }
         let intent = Intent { order: order.clone(), single_steps: self.single_steps(tid) };
         self.show_paths(tid, Arrival::Ready { is_step: intent.order == Order::Step })?;
-        if self.agenda.entry(tid)?.event().is_some() || !self.filter_write(tid)? {
+        if self.agenda.entry(tid)?.event().is_some() || !Judge::of(self, tid)?.filter_write()? {
             return Ok(());
         }
         if self.agenda.interrupts > 0 && self.interrupt_taker() == Some(tid) {
@@ -72,9 +74,9 @@ impl Engine {
         if self.tracees.thread(tid)?.interrupt_lingers() {
             self.lend(tid, |mut loan| loan.settle())?;
         }
-        let (tracees, Space { memory, .. }, _) = self.split(pid)?;
+        let memory = &mut self.spaces.of_mut(pid)?.memory;
         memory.set_lifted(Lift::Held, false);
-        if memory.has_retired_patches() && !tracees.sharers(pid).any(Thread::is_running) {
+        if memory.has_retired_patches() && !self.tracees.sharers(pid).any(Thread::is_running) {
             memory.forget_retired_patches();
         }
         let gait = self.in_scene(pid, |scene, fast| {
@@ -89,10 +91,10 @@ impl Engine {
                 self.agenda.enqueue(tid);
                 return Ok(());
             }
-            Gait::Creep => return self.creep(tid),
+            Gait::Creep => return Stepper::of(self, tid)?.creep(),
             Gait::Free | Gait::Syscalls => {}
         }
-        if self.pass_breakpoint(tid)? {
+        if Stepper::of(self, tid)?.pass_breakpoint()? {
             self.tell_paths(pid, |path, scene| path.at_restart(scene, tid, &intent))?;
             self.run(tid, gait)?;
         }
@@ -101,7 +103,7 @@ impl Engine {
 
     /// Whether the thread must be seen after each instruction.
     pub(super) fn single_steps(&self, tid: Tid) -> bool {
-        let space = || self.space(self.tracees.pid_of(tid)?);
+        let space = || self.spaces.of(self.tracees.pid_of(tid)?);
         let runs_range = || space().is_ok_and(|space| space.fast.ranges.is_running(tid));
         (self.agenda.is_ordered_to_step(tid) && !runs_range()) || self.tracer.is_stepping(tid)
     }
@@ -109,8 +111,8 @@ impl Engine {
     /// Restarts the thread as its order requires, with its signals.
     fn run(&mut self, tid: Tid, gait: Gait) -> Result<()> {
         let single_steps = self.single_steps(tid);
-        let (tracees, _, points) = self.split(self.tracees.pid_of(tid)?)?;
-        let thread = tracees.thread_mut(tid)?;
+        let points = self.spaces.points_mut(self.tracees.pid_of(tid)?)?;
+        let thread = self.tracees.thread_mut(tid)?;
         let followed = gait == Gait::Syscalls;
         let catching = !matches!(points.syscalls, SyscallFilter::None);
         let how = match single_steps {
@@ -128,8 +130,8 @@ impl Engine {
 
     /// Takes the thread out of its stop, with the process's debug registers in force.
     fn restart(&mut self, tid: Tid, how: Restart, signal: Option<Signal>) -> Result<()> {
-        let (tracees, space, points) = self.split(self.tracees.pid_of(tid)?)?;
-        points.hardware.install(tracees.thread_mut(tid)?, None, space.memory.scribe())?;
-        tracees.resume(tid, how, signal, &mut space.memory)
+        let (space, points) = self.spaces.split(self.tracees.pid_of(tid)?)?;
+        points.hardware.install(self.tracees.thread_mut(tid)?, None, space.memory.scribe())?;
+        self.tracees.resume(tid, how, signal, &mut space.memory)
     }
 }

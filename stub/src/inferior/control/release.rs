@@ -79,7 +79,7 @@ impl Engine {
         if self.tracees.sharers(pid).any(is_ours) {
             // The other side of a vfork is still ours. Its patches return when the vfork is done.
             self.pause(pid);
-            self.space_mut(pid)?.memory.set_lifted(Lift::Vfork, true);
+            self.spaces.of_mut(pid)?.memory.set_lifted(Lift::Vfork, true);
             return self.tell_paths(pid, |path, scene| path.at_park(scene));
         }
         let unpatched = self.edit_sites(pid, |site| *site = Site::default());
@@ -130,9 +130,9 @@ impl Engine {
     /// A late thread that the kernel's own detach, at the stub's exit, would leave in harm's way.
     fn endangered_thread(&self) -> Option<Tid> {
         let endangered = |thread: &&Thread| {
-            let memory = self.space(thread.pid()).map(|space| &space.memory);
+            let memory = self.spaces.of(thread.pid()).map(|space| &space.memory);
             // A launched program dies with the stub, for as long as any of its threads is traced.
-            self.was_attached(thread.pid()).is_ok_and(|attached| !attached)
+            self.tracees.process(thread.pid()).is_ok_and(|it| it.origin() == Origin::Launched)
                 || thread.bears_traces()
                 || memory.is_ok_and(|memory| memory.has_closed_pages())
         };

@@ -14,7 +14,7 @@ use crate::inferior::space::overlap;
 use crate::inferior::{Event, Pid, Report, Tid};
 
 #[derive(Default)]
-pub(super) struct Replay {
+pub(in crate::inferior) struct Replay {
     shown: Option<(Pid, DroppedWrite)>,
     /// Where a watchpoint stops a thread before its write, the client answers with a step. The stub
     /// has made that step already for these threads.
@@ -29,7 +29,7 @@ impl Replay {
     }
 
     /// Lays the memory that is being shown over `bytes`, which were read from `address`.
-    pub(super) fn show_memory(&self, pid: Pid, address: u64, bytes: &mut [u8]) {
+    pub(in crate::inferior) fn show_memory(&self, pid: Pid, address: u64, bytes: &mut [u8]) {
         let span = |start: u64, length: usize| start..start.saturating_add(length as u64);
         let shown = self.shown.iter().filter(|(shown, _)| *shown == pid);
         for (start, then) in shown.flat_map(|(_, write)| &write.memory) {
@@ -42,7 +42,7 @@ impl Replay {
     }
 
     /// Does the same for consecutive registers from `first` on.
-    pub(super) fn show_registers(
+    pub(in crate::inferior) fn show_registers(
         &self,
         tid: Tid,
         layout: &Layout,
@@ -79,14 +79,16 @@ impl Engine {
     fn take_dropped_write(&mut self) -> Option<(Pid, DroppedWrite)> {
         for pid in self.processes().collect::<Vec<_>>() {
             while let Some(mut write) =
-                self.space_mut(pid).ok()?.fast.conditions.writes.take_dropped()
+                self.spaces.of_mut(pid).ok()?.fast.conditions.writes.take_dropped()
             {
                 // If the thread has exited, another stands in for it.
                 let mut threads = std::iter::once(write.tid).chain(self.threads_of(pid));
                 let able = threads.find(|&tid| {
-                    self.is_let_run(tid) && self.is_stopped(tid) && self.process_of(tid).is_some()
+                    self.is_let_run(tid)
+                        && self.tracees.is_stopped(tid)
+                        && self.process_of(tid).is_some()
                 });
-                if let Some(tid) = able.filter(|_| self.is_watching(pid, write.hit.0)) {
+                if let Some(tid) = able.filter(|_| self.spaces.is_watching(pid, write.hit.0)) {
                     write.tid = tid;
                     return Some((pid, write));
                 }

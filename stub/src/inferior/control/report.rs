@@ -26,6 +26,10 @@ impl Engine {
         self.tell_paths(self.tracees.pid_of(tid)?, |path, scene| path.at_order_end(scene, tid))
     }
 
+    pub(crate) fn is_stopped(&self, tid: Tid) -> bool {
+        self.tracees.is_stopped(tid)
+    }
+
     /// Whether the client takes the thread to be running.
     pub(crate) fn is_resumed(&self, tid: Tid) -> bool {
         self.agenda.entry(tid).is_ok_and(|entry| entry.order().is_some())
@@ -34,7 +38,7 @@ impl Engine {
     /// Whether any event can still come.
     pub(crate) fn expects_report(&self) -> bool {
         let dying = |pid: Pid| {
-            self.live_thread(pid).is_err()
+            self.tracees.live_thread(pid).is_err()
                 || self.tracees.process(pid).is_ok_and(|it| it.is_doomed())
         };
         !self.agenda.departures().is_empty()
@@ -161,25 +165,28 @@ impl Engine {
         let (pid, entry) = (self.tracees.pid_of(tid)?, self.agenda.entry(tid)?);
         let (order, options) = (entry.order().cloned(), entry.options());
         let Some(event) = entry.event().cloned() else { return Ok(false) };
+        let thread = self.tracees.thread(tid)?;
+        let is_held_for = |signal| self.interest.holds_for(thread, signal);
         Ok(match event {
-            Event::Signal(signal) if self.holds_for(tid, signal) => true,
-            Event::ForeignTrap if self.holds_for(tid, Signal::TRAP) => true,
+            Event::Signal(signal) if is_held_for(signal) => true,
+            Event::ForeignTrap if is_held_for(Signal::TRAP) => true,
             _ if !self.agenda.is_attended(pid) => false,
             Event::Stepped => match order {
-                Some(Order::StepWithin(range)) => !range.contains(&self.pc(tid)?),
+                Some(Order::StepWithin(range)) => !range.contains(&self.tracees.pc(tid)?),
                 order => order != Some(Order::Continue),
             },
             Event::Breakpoint { address, hardware } => {
-                self.pc(tid)? == address && self.client_trigger(pid, address, hardware).is_some()
+                self.tracees.pc(tid)? == address
+                    && self.spaces.client_trigger(pid, address, hardware).is_some()
             }
             Event::Watchpoint(hits) => {
                 let is_step = order == Some(Order::Step) && !WATCH_STOPS_BEFORE_ACCESS;
-                is_step || hits.iter().any(|(watch, _)| self.is_watching(pid, *watch))
+                is_step || hits.iter().any(|(watch, _)| self.spaces.is_watching(pid, *watch))
             }
             Event::Signal(signal) | Event::JobStop(signal) => self.reports_signal(tid, signal),
             Event::ForeignTrap => self.reports_signal(tid, Signal::TRAP),
             Event::SyscallEntry(number) | Event::SyscallReturn(number) => {
-                self.points(pid)?.syscalls.catches(number)
+                self.spaces.points(pid)?.syscalls.catches(number)
             }
             Event::Fork(child) => self.interest.forks && self.tracees.process(child).is_ok(),
             Event::Vfork(child) => self.interest.vforks && self.tracees.process(child).is_ok(),
@@ -212,5 +219,14 @@ impl Engine {
             _ => {}
         }
         Ok(())
+    }
+
+    pub(super) fn is_let_run(&self, tid: Tid) -> bool {
+        self.agenda.entry(tid).is_ok_and(|entry| entry.order() == Some(&Order::Continue))
+    }
+
+    /// The event that the client was last told of, until it gives the next order.
+    pub(in crate::inferior) fn reported(&self, tid: Tid) -> Result<Option<&Event>> {
+        Ok(self.agenda.entry(tid)?.reported())
     }
 }

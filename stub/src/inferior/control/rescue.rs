@@ -43,9 +43,9 @@ fn repair(pid: Pid, changes: &[Change]) -> Result<()> {
         let _ = write_debug_registers(tid, &DebugRegisters::probe(&mut fetcher(tid)), None);
         for change in changes {
             if let &Change::Route { site, hop } = change
-                && engine.pc(tid).is_ok_and(|pc| pc == hop)
+                && engine.tracees.pc(tid).is_ok_and(|pc| pc == hop)
             {
-                let _ = engine.set_pc(tid, site);
+                let _ = engine.tracees.set_pc(tid, site);
             }
         }
     }

@@ -7,8 +7,8 @@ use tracing::debug;
 
 use super::Engine;
 use crate::inferior::space::kernel_forces_writes;
-use crate::inferior::tracee::{PATIENCE, Status, TaskStat, Thread};
-use crate::inferior::{Pid, Result, Tid};
+use crate::inferior::tracee::{Loan, PATIENCE, Status, TaskStat, Thread};
+use crate::inferior::{Error, Pid, Result, Tid};
 
 impl Engine {
     /// Notes that a SIGCHLD came.
@@ -68,7 +68,7 @@ impl Engine {
     }
 
     /// Stops these threads. Those with an order go on again at the next `advance`.
-    pub(super) fn halt(&mut self, threads: &[Tid]) {
+    pub(in crate::inferior) fn halt(&mut self, threads: &[Tid]) {
         threads.iter().for_each(|&tid| self.tracees.request_stop(tid));
         let began = Instant::now();
         for &tid in threads {
@@ -93,22 +93,25 @@ impl Engine {
     }
 
     /// Makes sure that no thread executes an instruction in this process's memory.
-    pub(super) fn pause(&mut self, pid: Pid) {
+    pub(in crate::inferior) fn pause(&mut self, pid: Pid) {
         let running = self.tracees.sharers(pid).filter(|thread| thread.may_run_code());
         self.halt(&running.map(Thread::tid).collect::<Vec<_>>());
     }
 
     /// Where only ptrace can write to code, makes sure that it has a stopped thread to do so through.
-    pub(super) fn make_writable(&mut self, pid: Pid) {
+    pub(in crate::inferior) fn make_writable(&mut self, pid: Pid) {
         if !kernel_forces_writes() && self.tracees.stopped_thread(pid).is_err() {
             self.halt(&self.tracees.tids_of(pid));
         }
     }
 
     /// Lets the fast paths deal with what their own descriptors have to say.
-    pub(super) fn wake_paths(&mut self) {
+    pub(in crate::inferior) fn wake_paths(&mut self) {
         for pid in self.tracees.pids().collect::<Vec<_>>() {
-            if self.space_mut(pid).is_ok_and(|space| space.fast.each().any(|path| path.listens()))
+            if self
+                .spaces
+                .of_mut(pid)
+                .is_ok_and(|space| space.fast.each().any(|path| path.listens()))
                 && let Err(error) = self.tell_paths(pid, |path, scene| path.at_wakeup(scene))
             {
                 debug!("process {pid}: {error}");
@@ -120,5 +123,13 @@ impl Engine {
     pub(crate) fn halt_all(&mut self) {
         let attended = self.tracees.threads().filter(|it| self.agenda.is_attended(it.pid()));
         self.halt(&attended.filter(|it| it.is_running()).map(Thread::tid).collect::<Vec<_>>());
+    }
+
+    /// Lends the thread to `act`, and absorbs the stop that this leaves it in.
+    pub(super) fn lend(&mut self, tid: Tid, act: impl FnOnce(Loan) -> Result<()>) -> Result<()> {
+        let space = self.spaces.of_mut(self.tracees.pid_of(tid)?)?;
+        let outcome = act(self.tracees.lend(tid, &mut space.memory)?);
+        self.await_stop(tid, Instant::now() + PATIENCE, Thread::is_running);
+        outcome.and(self.tracees.is_stopped(tid).then_some(()).ok_or(Error::Gone))
     }
 }

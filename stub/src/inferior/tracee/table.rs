@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::rc::Rc;
 
-use ferrule_arch::{Abi, Layout};
+use ferrule_arch::{Abi, General, Layout};
 use nix::libc;
 
 use super::{Loan, Reaper, Thread, has_disposition};
@@ -172,10 +172,6 @@ impl Tracees {
         sharers.flat_map(|(&pid, _)| self.threads_of(pid))
     }
 
-    pub(crate) fn uses_space(&self, space: SpaceId) -> bool {
-        self.processes.values().any(|process| process.space == space)
-    }
-
     /// A thread through which to read the process's files in /proc: a dead leader's are empty.
     pub(crate) fn live_thread(&self, pid: Pid) -> Result<Tid> {
         self.process(pid)?;
@@ -196,8 +192,23 @@ impl Tracees {
         self.threads.get_mut(&tid).into_iter().for_each(Thread::request_stop);
     }
 
-    /// Finds out which registers a stopped thread's process has.
-    pub(crate) fn probe_layout(&mut self, tid: Tid) -> Result<Rc<Layout>> {
+    pub(crate) fn general(&mut self, tid: Tid) -> Result<General> {
+        self.thread_mut(tid)?.general()
+    }
+
+    pub(crate) fn pc(&mut self, tid: Tid) -> Result<u64> {
+        self.thread_mut(tid)?.pc()
+    }
+
+    pub(crate) fn set_pc(&mut self, tid: Tid, pc: u64) -> Result<()> {
+        self.thread_mut(tid)?.registers()?.set_pc(pc)
+    }
+
+    /// Which registers the thread's process has. Until that is known, the thread must be stopped.
+    pub(crate) fn layout(&mut self, tid: Tid) -> Result<Rc<Layout>> {
+        if let Some(layout) = self.process(self.pid_of(tid)?)?.layout() {
+            return Ok(layout);
+        }
         self.thread_mut(tid)?.general()?;
         let auxv = space::auxv(tid).unwrap_or_default();
         let thread = self.threads.get_mut(&tid).ok_or(Error::Gone)?;

@@ -277,7 +277,7 @@ impl HostIoSetfs for Adapter<'_, '_> {
         };
         // A leader that has exited no longer has a root or a namespace.
         let engine = &self.session.stub.engine;
-        let tid = pid.map(|pid| engine.live_thread(Pid(pid)).map_or(pid, |tid| tid.0));
+        let tid = pid.map(|pid| engine.process(Pid(pid)).live_thread().map_or(pid, |tid| tid.0));
         self.open_files().files.set_filesystem(tid).map_err(failed)?;
         self.open_files().viewer = pid.map(Pid);
         Ok(())

@@ -54,7 +54,7 @@ impl Session<'_> {
         let rewritten = match request {
             // gdbstub cannot say that a register of run-time size is unavailable.
             Backend::ReadRegisters if self.frame().is_some() => {
-                let layout = self.stub.engine.layout(self.tid()?)?;
+                let layout = self.stub.engine.thread(self.tid()?).layout()?;
                 return self.frame_registers(0..self.block_register_count(&layout));
             }
             Backend::ReadRegister(number) if self.frame().is_some() => {

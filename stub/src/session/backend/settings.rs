@@ -117,10 +117,10 @@ impl CatchSyscalls for Adapter<'_, '_> {
     ) -> TargetResult<(), Self> {
         let filter =
             numbers.map_or(SyscallFilter::All, |numbers| SyscallFilter::Only(numbers.collect()));
-        self.change(|engine, pid| engine.catch_syscalls(pid, filter)).map(drop)
+        self.change(|engine, pid| engine.points(pid).catch_syscalls(filter)).map(drop)
     }
 
     fn disable_catch_syscalls(&mut self) -> TargetResult<(), Self> {
-        self.change(|engine, pid| engine.catch_syscalls(pid, SyscallFilter::None)).map(drop)
+        self.change(|engine, pid| engine.points(pid).catch_syscalls(SyscallFilter::None)).map(drop)
     }
 }

@@ -107,8 +107,9 @@ impl SingleThreadBase for Adapter<'_, '_> {
     fn read_registers(&mut self, block: &mut RegisterBlock) -> TargetResult<(), Self> {
         block.0 = self.attempt(|session| {
             let tid = session.tid()?;
-            let layout = session.stub.engine.layout(tid)?;
-            Ok(session.stub.engine.read_registers(tid, session.block_register_count(&layout))?)
+            let layout = session.stub.engine.thread(tid).layout()?;
+            let count = session.block_register_count(&layout);
+            Ok(session.stub.engine.thread(tid).read_registers(count)?)
         })?;
         Ok(())
     }
@@ -138,7 +139,7 @@ impl SingleRegisterAccess<()> for Adapter<'_, '_> {
         buffer: &mut [u8],
     ) -> TargetResult<usize, Self> {
         let value = self.attempt(|session| {
-            Ok(session.stub.engine.read_register(session.tid()?, number.0)?)
+            Ok(session.stub.engine.thread(session.tid()?).read_register(number.0)?)
         })?;
         buffer.get_mut(..value.len()).ok_or(())?.copy_from_slice(&value);
         Ok(value.len())
@@ -152,7 +153,7 @@ impl SingleRegisterAccess<()> for Adapter<'_, '_> {
     ) -> TargetResult<(), Self> {
         self.attempt(|session| {
             session.require_live_program()?;
-            Ok(session.stub.engine.write_registers(session.tid()?, first.0, values)?)
+            Ok(session.stub.engine.thread(session.tid()?).write_registers(first.0, values)?)
         })
     }
 }
@@ -174,24 +175,28 @@ impl Breakpoints for Adapter<'_, '_> {
 impl SwBreakpoint for Adapter<'_, '_> {
     fn add_sw_breakpoint(&mut self, address: u64, kind: usize) -> TargetResult<bool, Self> {
         let tail = std::mem::take(&mut self.tail);
-        self.change(|engine, pid| engine.insert_breakpoint(pid, address, kind, trigger(tail)?))
+        self.change(|engine, pid| {
+            engine.points(pid).insert_breakpoint(address, kind, trigger(tail)?)
+        })
     }
 
     fn remove_sw_breakpoint(&mut self, address: u64, _kind: usize) -> TargetResult<bool, Self> {
         self.session.note_removal(address);
-        self.change(|engine, pid| engine.remove_breakpoint(pid, address))
+        self.change(|engine, pid| engine.points(pid).remove_breakpoint(address))
     }
 }
 
 impl HwBreakpoint for Adapter<'_, '_> {
     fn add_hw_breakpoint(&mut self, address: u64, _kind: usize) -> TargetResult<bool, Self> {
         let tail = std::mem::take(&mut self.tail);
-        self.change(|engine, pid| engine.insert_hardware_breakpoint(pid, address, trigger(tail)?))
+        self.change(|engine, pid| {
+            engine.points(pid).insert_hardware_breakpoint(address, trigger(tail)?)
+        })
     }
 
     fn remove_hw_breakpoint(&mut self, address: u64, _kind: usize) -> TargetResult<bool, Self> {
         self.session.note_removal(address);
-        self.change(|engine, pid| engine.remove_hardware_breakpoint(pid, address))
+        self.change(|engine, pid| engine.points(pid).remove_hardware_breakpoint(address))
     }
 }
 
@@ -202,7 +207,9 @@ impl HwWatchpoint for Adapter<'_, '_> {
         length: u64,
         kind: ext::WatchKind,
     ) -> TargetResult<bool, Self> {
-        self.change(|engine, pid| engine.insert_watchpoint(pid, watch(address, length, kind)))
+        self.change(|engine, pid| {
+            engine.points(pid).insert_watchpoint(watch(address, length, kind))
+        })
     }
 
     fn remove_hw_watchpoint(
@@ -212,6 +219,8 @@ impl HwWatchpoint for Adapter<'_, '_> {
         kind: ext::WatchKind,
     ) -> TargetResult<bool, Self> {
         self.session.note_removal(address);
-        self.change(|engine, pid| engine.remove_watchpoint(pid, watch(address, length, kind)))
+        self.change(|engine, pid| {
+            engine.points(pid).remove_watchpoint(watch(address, length, kind))
+        })
     }
 }

@@ -24,7 +24,7 @@ impl Session<'_> {
 
     /// The mapping that holds `address`, or the gap from there to the next one.
     pub(super) fn region(&self, address: u64) -> Outcome {
-        let mappings = self.stub.engine.mappings(self.pid()?)?;
+        let mappings = self.stub.engine.process(self.pid()?).mappings()?;
         let next = mappings.iter().find(|mapping| address < mapping.range.end);
         let Some(mapping) = next.filter(|mapping| mapping.range.start <= address) else {
             let end = next.map_or(u64::MAX, |mapping| mapping.range.start);
@@ -45,7 +45,7 @@ impl Session<'_> {
     pub(super) fn allocate(&mut self, length: u64, permissions: &[u8]) -> Outcome {
         let wanted = PERMISSIONS.iter().filter(|(letter, _)| permissions.contains(letter));
         let protection = wanted.map(|(_, bit)| bit).sum();
-        let address = match self.stub.engine.map_scratch(self.pid()?, length, protection) {
+        let address = match self.stub.engine.memory(self.pid()?).map_scratch(length, protection) {
             // After an error lldb evaluates nothing at all. This leaves the call to lldb.
             Err(Error::Refused(_)) => return Ok(Reply::unsupported()),
             result => result?,
@@ -57,7 +57,7 @@ impl Session<'_> {
     pub(super) fn free(&mut self, address: u64) -> Outcome {
         let length = self.client.lldb.allocations.remove(&address);
         let length = length.ok_or(Failure::Refused("no memory was allocated at that address"))?;
-        self.stub.engine.unmap_scratch(self.pid()?, address, length)?;
+        self.stub.engine.memory(self.pid()?).unmap_scratch(address, length)?;
         Ok(Reply::ok())
     }
 }

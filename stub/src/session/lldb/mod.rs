@@ -55,7 +55,10 @@ impl Session<'_> {
 
     /// lldb reads the registers by what it is told of the machine, so that is the program's ABI.
     fn described_abi(&self) -> &'static Abi {
-        self.pid().ok().and_then(|pid| self.stub.engine.abi(pid).ok()).unwrap_or(&native::ABI)
+        self.pid()
+            .ok()
+            .and_then(|pid| self.stub.engine.process(pid).abi().ok())
+            .unwrap_or(&native::ABI)
     }
 
     pub(super) fn route_lldb(&mut self, body: &[u8]) -> Outcome<Option<Reply>> {
@@ -89,9 +92,10 @@ impl Session<'_> {
                 ))
             }
             // lldb 14 steps over a watched access only if this is answered too.
-            Lldb::WatchpointSlots => {
-                Reply::text(format!("num:{};", self.stub.engine.watchpoint_slots(self.pid()?)?))
-            }
+            Lldb::WatchpointSlots => Reply::text(format!(
+                "num:{};",
+                self.stub.engine.process(self.pid()?).watchpoint_slots()?
+            )),
             Lldb::Allocate { length, permissions } => self.allocate(length, permissions)?,
             Lldb::Free(address) => self.free(address)?,
             Lldb::Process => {

@@ -18,8 +18,8 @@ pub(super) struct Saved {
 impl Session<'_> {
     pub(super) fn save_registers(&mut self) -> Outcome {
         let (tid, engine) = (self.tid()?, &mut self.stub.engine);
-        let count = engine.layout(tid)?.registers().len();
-        let values = engine.read_registers(tid, count)?;
+        let count = engine.thread(tid).layout()?.registers().len();
+        let values = engine.thread(tid).read_registers(count)?;
         let saved = &mut self.client.lldb.saved;
         if saved.states.len() == MOST_SAVED {
             saved.states.pop_first();
@@ -33,7 +33,7 @@ impl Session<'_> {
     pub(super) fn restore_registers(&mut self, number: u32) -> Outcome {
         let values = self.client.lldb.saved.states.remove(&number);
         let values = values.ok_or(Failure::Refused("no registers are saved under that number"))?;
-        self.stub.engine.write_registers(self.tid()?, 0, &values)?;
+        self.stub.engine.thread(self.tid()?).write_registers(0, &values)?;
         Ok(Reply::ok())
     }
 
@@ -44,18 +44,18 @@ impl Session<'_> {
         write: impl FnOnce(&mut Self) -> Outcome<T>,
     ) -> Outcome<T> {
         let tid = self.tid()?;
-        let before = self.stub.engine.pc(tid)?;
+        let before = self.stub.engine.thread(tid).pc()?;
         let reply = write(self)?;
         let engine = &mut self.stub.engine;
-        let layout = engine.layout(tid)?;
+        let layout = engine.thread(tid).layout()?;
         let call = layout
             .registers()
             .iter()
             .position(|register| matches!(&*register.name, "orig_rax" | "orig_eax"));
         if let Some(call) = call
-            && engine.pc(tid)? != before
+            && engine.thread(tid).pc()? != before
         {
-            engine.write_registers(tid, call, &vec![0xff; layout.registers()[call].size])?;
+            engine.thread(tid).write_registers(call, &vec![0xff; layout.registers()[call].size])?;
         }
         Ok(reply)
     }

@@ -60,7 +60,7 @@ impl Session<'_> {
         Some(self.stop_of(thread))
     }
 
-    fn cause(&self, tid: Tid, event: &Event) -> Cause {
+    fn cause(&mut self, tid: Tid, event: &Event) -> Cause {
         let (signal, reason, description) = match *event {
             Event::Stepped => (libc::SIGTRAP, "trace", None),
             Event::Breakpoint { .. } => (libc::SIGTRAP, "breakpoint", None),
@@ -83,11 +83,11 @@ impl Session<'_> {
     }
 
     /// What lldb shows in place of the bare name of a signal that an instruction raised.
-    fn fault(&self, tid: Tid, signal: Signal) -> Option<String> {
+    fn fault(&mut self, tid: Tid, signal: Signal) -> Option<String> {
         const FAULTS: [i32; 4] = [libc::SIGSEGV, libc::SIGBUS, libc::SIGILL, libc::SIGFPE];
         let name = FAULTS.contains(&signal.number()).then(|| signal.number().try_into())?;
         let name: nix::sys::signal::Signal = name.ok()?;
-        let info = self.stub.engine.siginfo(tid).ok()?;
+        let info = self.stub.engine.thread(tid).siginfo().ok()?;
         let code = i32::from_ne_bytes(*info[8..].first_chunk()?);
         let address = u64::from_ne_bytes(*info[16..].first_chunk()?);
         (1..libc::SI_KERNEL)
@@ -104,11 +104,13 @@ impl Session<'_> {
             fields.push(("reason", reason.to_string()));
             fields.extend(description.iter().map(|text| ("description", hex(text.as_bytes()))));
         }
-        fields.extend(self.stub.engine.summary(tid).name.map(|name| ("hexname", hex(&name))));
+        fields.extend(
+            self.stub.engine.thread(tid).summary().name.map(|name| ("hexname", hex(&name))),
+        );
 
         let threads = self.siblings(thread.pid);
         let pcs: Vec<u64> =
-            threads.iter().map(|&tid| self.stub.engine.pc(tid).unwrap_or(0)).collect();
+            threads.iter().map(|&tid| self.stub.engine.thread(tid).pc().unwrap_or(0)).collect();
         fields.push(("threads", join(threads.iter().map(|tid| format!("{:x}", tid.0)))));
         fields.push(("thread-pcs", join(pcs.iter().map(|pc| format!("{pc:x}")))));
         // The engine reports one hit at a time. lldb 14 steps every thread over the breakpoint under
@@ -148,7 +150,7 @@ impl Session<'_> {
         let registers =
             registers.iter().map(|(number, value)| format!(r#""{number}":"{}""#, hex(value)));
         let mut json = format!(r#"{{"tid":{},"registers":{{{}}}"#, tid.0, join(registers));
-        if let Some(name) = self.stub.engine.summary(tid).name {
+        if let Some(name) = self.stub.engine.thread(tid).summary().name {
             let _ = write!(json, r#","name":{}"#, quote(&String::from_utf8_lossy(&name)));
         }
         if let Some(Cause { signal, reason, description }) = self.client.lldb.stops.causes.get(&tid)
