@@ -117,6 +117,17 @@ int main(int argc, char **argv)
         clone(dawdle, stack + (1 << 13), CLONE_VFORK | CLONE_UNTRACED | SIGCHLD, argv[2]);
         counter++;
     }
+    if (mode("vfork")) {
+        pthread_t thread;
+        if (argc > 3)
+            pthread_create(&thread, NULL, (void *(*)(void *))pause, NULL);
+        while (!go)
+            usleep(1000);
+        for (int i = 0; i < 100; i++)
+            middle();
+        if (vfork() == 0)
+            _exit(dawdle(argv[2]));
+    }
     if (mode("ticks"))
         for (int i = 0; i <= 6000; i++)
             i % 6000 ? middle() : start();

@@ -86,6 +86,37 @@ def test_the_stub_outwaits_a_thread_that_cannot_stop_and_has_a_watchpoint(
     gdb.stub.wait()
 
 
+@pytest.mark.client("gdb")
+@pytest.mark.parametrize("moment", ["at the vfork", "waiting for the child"])
+def test_a_conditions_page_is_taken_out_of_a_program_that_is_in_vfork(
+    target, build, ferrule, new_gdb, moment
+):
+    fifo, is_caught = f"/tmp/vfork-{os.getpid()}", moment == "at the vfork"
+    target.run(f"rm -f {fifo}; mkfifo {fifo}")
+    process = target.spawn(build("borrowed"), "vfork", fifo, *([] if is_caught else ["threaded"]))
+    process.expect("ready")
+
+    def pages():
+        maps = target.run(f"cat /proc/{process.pid}/maps")
+        return len(re.findall(r"(?m) r-xp 0+ 00:00 0 *$", maps))
+
+    gdb = new_gdb(build("borrowed"), ferrule("--attach", target.comm, process.pid))
+    gdb("break middle if never")
+    gdb("set var go = 1")
+    if is_caught:
+        gdb("catch vfork")
+        gdb("continue", "vforked")
+    else:
+        gdb.send("continue")
+        process.expect("asleep")
+    assert pages() == 1
+    gdb.stub.signal(signal.SIGTERM)
+    gdb.stub.wait()
+    assert pages() == 0
+    target.run(f": >{fifo}; rm {fifo}")
+    finish(process)
+
+
 @pytest.mark.parametrize("ending", ["SIGTERM", "link loss"])
 def test_a_long_search_gives_way_to_the_end(target, build, ferrule, rsp, ending):
     process = target.spawn(build("borrowed"), "vast")

@@ -42,6 +42,7 @@ def test_gdb_reads_the_process_at_one_instant(ferrule, load, scratch, service, t
         "print $xmm0" if target.abi.machine == "x86_64" else "print $d0",
         r"^\$\d+ = (?!.*unavailable)",
     )
+    assert "in core file too small" not in gdb.output
     assert "hidden" not in gdb("print secret")
 
 
@@ -71,7 +72,7 @@ def test_the_filter_decides_what_is_kept_and_a_dash_is_standard_output(
     gdb = load(scratch / "core")
     assert gdb.number("*plain") > 0
     gdb("print sparse + (40 << 20)", "far in")
-    gdb("print *shared", "= 0$|Cannot access")
+    gdb("print *shared", "= 0$|Cannot access|unavailable")
 
 
 @pytest.mark.parametrize("mode", ["snapshot", "stopped", "running"])

@@ -10,6 +10,8 @@ pub mod syscalls;
 pub mod trap_flag;
 pub(crate) mod vector;
 
+pub use vector::for_core;
+
 pub const NAME: &str = "x86_64";
 /// Whether static thread-local blocks lie above the thread pointer, or below it.
 pub const TLS_ABOVE_THREAD_POINTER: bool = false;

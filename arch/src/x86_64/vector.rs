@@ -1,5 +1,7 @@
 //! The x87, SSE, AVX, AVX-512 and PKRU registers, which lie in the XSAVE area.
 
+use std::borrow::Cow;
+
 use crate::layout::{Builder, Place};
 use crate::target_xml::Types;
 use crate::{Fetch, bytes, note};
@@ -120,6 +122,29 @@ pub fn component_offset(bit: u32) -> usize {
 #[cfg(not(target_arch = "x86_64"))]
 pub fn component_offset(_bit: u32) -> usize {
     0
+}
+
+/// The register set of this `note`, as a core should have it. A core does not say where its XSAVE
+/// components lie, and the one arrangement that every debugger knows is Intel's.
+pub fn for_core(note: u32, set: &[u8]) -> Cow<'_, [u8]> {
+    let moved = (note == NT_X86_XSTATE).then(|| in_intels_order(set, component_offset));
+    moved.flatten().map_or(Cow::Borrowed(set), Cow::Owned)
+}
+
+/// `None` if it is in that order already.
+fn in_intels_order(set: &[u8], offset_of: fn(u32) -> usize) -> Option<Vec<u8>> {
+    const HEADER_END: usize = 576;
+    const INTELS: [(u32, usize, usize); 5] =
+        [(2, 576, 256), (5, 1088, 64), (6, 1152, 512), (7, 1664, 1024), (9, 2688, 8)];
+    let enabled = bytes::number(set, ENABLED, 8)?;
+    let present = INTELS.into_iter().filter(|(bit, ..)| enabled >> bit & 1 == 1);
+    present.clone().find(|&(bit, offset, _)| offset_of(bit) != offset)?;
+    let mut moved = set.get(..HEADER_END)?.to_vec();
+    for (bit, offset, size) in present {
+        moved.resize(offset, 0);
+        moved.extend(set.get(offset_of(bit)..)?.get(..size)?);
+    }
+    Some(moved)
 }
 
 /// The register set that holds the vector state, and the optional components in it.
@@ -326,5 +351,16 @@ mod tests {
         write("ftag", &0x03ff_u32.to_le_bytes());
         assert_eq!(set[TAGS], 0b1110_0000);
         assert_eq!(layout.read(number(&layout, "ftag"), &set).unwrap(), 0x93ff_u32.to_le_bytes());
+    }
+
+    #[test]
+    fn a_core_has_amds_components_where_intel_puts_them() {
+        let amds = |bit| [0, 0, 576, 0, 0, 832, 896, 1408, 0, 2432][bit as usize];
+        let mut set = vec![0; 2440];
+        set[ENABLED..][..2].copy_from_slice(&0x2e7_u16.to_le_bytes());
+        [2, 5, 6, 7, 9].into_iter().for_each(|bit| set[amds(bit)] = bit as u8);
+        let moved = in_intels_order(&set, amds).unwrap();
+        assert_eq!([576, 1088, 1152, 1664, 2688].map(|at| moved[at]), [2, 5, 6, 7, 9]);
+        assert_eq!(moved.len(), 2696);
     }
 }

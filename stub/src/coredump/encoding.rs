@@ -2,7 +2,7 @@
 
 use std::os::unix::ffi::OsStrExt;
 
-use ferrule_arch::{Abi, General, InstructionSet, arm};
+use ferrule_arch::{Abi, General, InstructionSet, arm, x86_64};
 use goblin::elf::header::{ELFMAG, EM_386, EM_AARCH64, EM_ARM, EM_X86_64, ET_CORE};
 use goblin::elf::program_header::{PF_R, PF_W, PF_X, PT_LOAD, PT_NOTE};
 
@@ -140,6 +140,7 @@ fn notes(portrait: &Portrait, page: u64) -> Vec<u8> {
             notes.note(NT_FILE, &mapped_files(portrait, page));
         }
         for (&kind, set) in thread.sets.iter().filter(|(kind, _)| **kind != General::NOTE) {
+            let set = &x86_64::for_core(kind, set);
             // What x86-64 calls its floating-point set, i386 calls the extended one.
             notes.note(if kind == NT_PRFPREG && abi.is_32_bit() { NT_PRXFPREG } else { kind }, set);
         }

@@ -10,6 +10,7 @@ use anyhow::{Context, Result, anyhow, ensure};
 use goblin::elf::header::ELFMAG;
 use nix::errno::Errno;
 use nix::fcntl::{FcntlArg, OFlag, fcntl};
+use nix::libc::PIPE_BUF;
 use nix::poll::{PollFd, PollFlags, poll};
 use nix::sys::signal::{SigSet, Signal};
 use nix::unistd::{AccessFlags, access};
@@ -101,12 +102,18 @@ impl Output {
     fn send(&mut self, bytes: &[u8], tick: Tick) -> Result<()> {
         const PATIENCE_MS: u8 = 100;
         tick()?;
-        while poll(&mut [PollFd::new(self.file.as_fd(), PollFlags::POLLOUT)], PATIENCE_MS) == Ok(0)
-        {
-            tick()?;
+        // A pipe that is ready has room for this much, and a longer write might wait.
+        for piece in bytes.chunks(PIPE_BUF) {
+            let is_full = |file: &File| {
+                poll(&mut [PollFd::new(file.as_fd(), PollFlags::POLLOUT)], PATIENCE_MS) == Ok(0)
+            };
+            while is_full(&self.file) {
+                tick()?;
+            }
+            self.file.write_all(piece).map_err(|error| failure(&self.name, error))?;
         }
         self.position += bytes.len() as u64;
-        self.file.write_all(bytes).map_err(|error| failure(&self.name, error))
+        Ok(())
     }
 
     pub(super) fn finish(&mut self, size: u64, tick: Tick) -> Result<()> {

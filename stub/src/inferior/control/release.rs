@@ -8,7 +8,7 @@ use std::time::Instant;
 use super::Engine;
 use crate::inferior::points::Site;
 use crate::inferior::space::Lift;
-use crate::inferior::tracee::{Handlers, Origin, PATIENCE, Thread};
+use crate::inferior::tracee::{Handlers, Origin, PATIENCE, Stop, Thread};
 use crate::inferior::{Error, Pid, Result, Signal, Tid};
 use crate::logging::say;
 use crate::sys::ptrace::{self, Restart};
@@ -84,7 +84,8 @@ impl Engine {
         }
         let unpatched = self.edit_sites(pid, |site| *site = Site::default());
         // A late thread may be asleep in a fast path's code, which has to stay for now.
-        let is_last = !self.tracees.threads_of(pid).any(Thread::is_running);
+        let may_be_inside = |thread: &Thread| thread.is_running() && !thread.awaits_vfork_child();
+        let is_last = !self.tracees.sharers(pid).any(may_be_inside);
         unpatched.and(self.tell_paths(pid, |path, scene| match is_last {
             true => path.at_release(scene),
             false => path.at_park(scene),
@@ -105,19 +106,20 @@ impl Engine {
     /// Lets go of what was attached, and kills what was launched.
     pub(crate) fn shut_down(&mut self) {
         self.halt_all();
-        // Children go first, since a parent in vfork cannot stop until its child has moved on.
-        while let Some(pid) = self
-            .tracees
-            .pids()
-            .filter(|&pid| !self.agenda.is_leaving(pid))
-            .min_by_key(|&pid| self.tracees.threads_of(pid).any(Thread::awaits_vfork_child))
-        {
-            // Either fails only if the process has gone.
-            let _ = match self.tracees.process(pid).map(|process| process.origin()) {
-                Ok(Origin::Launched) => self.kill(pid),
-                _ => self.release(pid),
-            };
-        }
+        let mut pids: Vec<Pid> =
+            self.tracees.pids().filter(|&pid| !self.agenda.is_leaving(pid)).collect();
+        // Children go first, since a parent in vfork cannot stop until its child has moved on. Only
+        // the child can clean the memory that they share, and it does if the parent is leaving too.
+        let is_in_vfork =
+            |thread: &Thread| thread.awaits_vfork_child() || thread.stop() == Some(Stop::Vfork);
+        pids.sort_by_cached_key(|&pid| self.tracees.threads_of(pid).any(is_in_vfork));
+        let launched: Vec<Pid> = pids.extract_if(.., |&mut pid| self.was_launched(pid)).collect();
+        // Each of these fails only if the process has gone.
+        launched.into_iter().for_each(|pid| _ = self.kill(pid));
+        pids.iter().for_each(|&pid| self.agenda.start_leaving(pid));
+        pids.into_iter().for_each(|pid| _ = self.release(pid));
+        // A child that was forked meanwhile.
+        self.release_leavers();
         while let Some(tid) = self.endangered_thread() {
             say!("Waiting for thread {} to wake, since it would not survive being left.", tid.0);
             while self.tracees.thread(tid).is_ok_and(Thread::is_running) {
@@ -127,12 +129,16 @@ impl Engine {
         }
     }
 
+    fn was_launched(&self, pid: Pid) -> bool {
+        self.tracees.process(pid).is_ok_and(|process| process.origin() == Origin::Launched)
+    }
+
     /// A late thread that the kernel's own detach, at the stub's exit, would leave in harm's way.
     fn endangered_thread(&self) -> Option<Tid> {
         let endangered = |thread: &&Thread| {
             let memory = self.spaces.of(thread.pid()).map(|space| &space.memory);
             // A launched program dies with the stub, for as long as any of its threads is traced.
-            self.tracees.process(thread.pid()).is_ok_and(|it| it.origin() == Origin::Launched)
+            self.was_launched(thread.pid())
                 || thread.bears_traces()
                 || memory.is_ok_and(|memory| memory.has_closed_pages())
         };
