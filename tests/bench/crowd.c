@@ -1,4 +1,4 @@
-/* What scale.py debugs: `crowd threads N`, or `crowd libraries PATH...`. */
+/* What scale.py debugs: `crowd threads N`, `crowd memory GIB`, or `crowd libraries PATH...`. */
 #include <dlfcn.h>
 #include <pthread.h>
 #include <stdio.h>
@@ -22,6 +22,9 @@ int main(int argc, char **argv) {
   if (!strcmp(argv[1], "threads"))
     for (long i = 1; i < atol(argv[2]); i++)
       if (pthread_create(&(pthread_t){0}, &small, sleep_forever, NULL)) abort();
+  static char *heap;
+  if (!strcmp(argv[1], "memory") && (heap = malloc(atol(argv[2]) << 30)))
+    memset(heap, 1, atol(argv[2]) << 30);
   if (!strcmp(argv[1], "libraries"))
     for (int i = 2; i < argc; i++)
       if (!dlopen(argv[i], RTLD_NOW)) abort();

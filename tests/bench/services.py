@@ -1,7 +1,8 @@
-"""Real servers under load: whether they survive the stub, and what an idle watchpoint costs them.
+"""Real servers under load: whether they survive the stub, and what its points cost them.
 
 python3 -m bench.services STUB survive [ROUNDS [SERVER]...]
 python3 -m bench.services STUB idle [RUNS [SERVER]...]
+python3 -m bench.services STUB condition [RUNS [SERVER]...]
 
 It needs go, node, java, redis-server, redis-benchmark and wrk.
 """
@@ -21,6 +22,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
+from harness import monitor
 from harness.rsp import Rsp
 from harness.target import wait_until
 from harness.vm import free_port
@@ -30,6 +32,10 @@ NAMES = ["redis", "go", "node", "java"]
 # Every signal but SIGTRAP, by gdb's numbers.
 PASSED = ";".join(f"{number:x}" for number in range(1, 0x97) if number != 5)
 FALSE = "X3,220027"
+# Whether the word on top of the stack is 1.
+READS = "X8,2600071a22011327"
+# Each server's allocator, which it calls many times for each request.
+HOT = {"redis": "zmalloc", "go": "runtime.mallocgc", "node": "-module libc malloc"}
 RUN_TIME = 0.1
 
 
@@ -155,7 +161,7 @@ def idle(stub: str, server: Server, runs: int) -> str:
     for setting in runs * list(ratios):
         free = server.rate()
         with attached(stub, server) as remote:
-            remote(f"qRcmd,{f'set userfault-watchpoints {setting}'.encode().hex()}")
+            monitor.run(remote, f"set userfault-watchpoints {setting}")
             assert remote(f"Z2,{remote('_M4000,rw')},1000") == "OK"
             remote.send("vCont;c")
             ratios[setting].append(server.rate() / free)
@@ -164,9 +170,25 @@ def idle(stub: str, server: Server, runs: int) -> str:
     return f"{userfault:.0%} of its speed with userfaultfd, {mprotect:.0%} with mprotect"
 
 
+def condition(stub: str, server: Server, runs: int) -> str:
+    server.rate()
+    name, ratios, mechanisms = HOT.get(server.name, HOT["node"]), [], ""
+    for _ in range(runs):
+        free = server.rate()
+        with attached(stub, server) as remote:
+            address = int(monitor.symbols(remote, name)[0]["address"], 16)
+            assert remote(f"Z0,{address:x},1;{READS}") == "OK"
+            remote.send("vCont;c")
+            ratios.append(server.rate() / free)
+            await_stop(remote, 0)
+            mechanisms = monitor.run(remote, "info breakpoints").splitlines()[-1]
+    return f"{statistics.median(ratios):.0%} of its speed: {' '.join(mechanisms.split()[2:])}"
+
+
 def main() -> None:
     stub, task, *rest = sys.argv[1:]
-    trial, usual_count = {"survive": (survive, 100), "idle": (idle, 5)}[task]
+    trials = {"survive": (survive, 100), "idle": (idle, 5), "condition": (condition, 5)}
+    trial, usual_count = trials[task]
     for name in rest[1:] or NAMES:
         with serving(name) as server:
             print(

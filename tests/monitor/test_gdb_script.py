@@ -88,6 +88,18 @@ def test_gdbs_complete_gives_the_matches_of_the_monitors(connected):
         assert connected(f"complete monitor {line}").splitlines() == [f"monitor {m}" for m in own]
 
 
+def test_a_script_saved_from_an_earlier_release_still_works(new_gdb, ferrule, build, scratch):
+    saved = Path(__file__).parent.parent / "released/gdb-script-0.1.0.txt"
+    (scratch / "saved.py").write_text(saved.read_text())
+    gdb = new_gdb()
+    gdb(f"source {scratch}/saved.py", r"\A\Z")
+    gdb(f"target remote {ferrule(':0', build('names')).address}", "Remote debugging using")
+    assert gdb("complete monitor info bre") == "monitor info breakpoints\n"
+    assert gdb("monitor echo here") == "here\n"
+    gdb('break *$ferrule_sym("bubble(int)")')
+    gdb("continue", "Breakpoint 1, ")
+
+
 def test_output_and_errors_arrive_and_the_link_stays_in_step(connected):
     assert connected("monitor shell seq 30000").split() == [str(n) for n in range(1, 30001)]
     assert connected("monitor sym *$#") == 'No symbol matches "*$#".\n'
