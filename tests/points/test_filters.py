@@ -188,5 +188,5 @@ def test_a_bad_filter_is_refused_and_leaves_none(debug):
     address = int(re.search("0x[0-9a-f]+", gdb("break book"))[0], 16)
     assert gdb.packet(f"Qferrule.Filters:{pid:x},1;B{address:x},,220027") == "OK"
     assert "stack underflow" in gdb.packet(f"Qferrule.Filters:{pid:x},1;B{address:x},,0227")
-    assert "expected B or W" in gdb.packet(f"Qferrule.Filters:{pid:x},1;X")
+    assert "expected B, O or W" in gdb.packet(f"Qferrule.Filters:{pid:x},1;X")
     gdb("continue", r"turn=0\)")

@@ -1,6 +1,7 @@
 """Conditions are compiled in hard surroundings, and the program is none the worse."""
 
 import os
+import re
 import signal
 import subprocess
 from pathlib import Path
@@ -28,15 +29,17 @@ def test_a_bad_read_leaves_the_signals_action_and_mask(debug, action, pointer):
 def test_a_filter_that_forbids_every_call_leaves_room_for_code_and_counts(debug, script):
     gdb = debug("hostile", "confined")
     gdb(f"source {script}")
-    before = gdb("x/64gx _fini")
+    end = re.search(r"(\w+) +\w+ +\w+ +r-xp .*hostile", gdb("info proc mappings"))[1]
+    slack = f"x/512gx {end} - 4096"
+    before = gdb(slack)
     gdb("break peek if *pointer == 1")
     gdb("ignore $bpnum 2500")
     gdb("continue", r"turn=2500\)")
     gdb("monitor info breakpoints", r"peek.* \d\d hits trapped")
-    assert gdb("x/64gx _fini") != before
+    assert gdb(slack) != before
     gdb("delete")
     gdb.run_to("done")
-    assert gdb("x/64gx _fini") == before
+    assert gdb(slack) == before
     gdb.run_to_exit()
 
 

@@ -46,6 +46,7 @@ int main(int argc, char **argv)
 {
     shared = map(4096, PROT_READ | PROT_WRITE, MAP_SHARED);
     untouched = map(UNTOUCHED, PROT_READ | PROT_WRITE, MAP_PRIVATE);
+    madvise(untouched, UNTOUCHED, MADV_NOHUGEPAGE);
     code = map(4096, PROT_READ | PROT_EXEC, MAP_PRIVATE);
     if (mode("writer") && fork() == 0) {
         prctl(PR_SET_PDEATHSIG, SIGKILL);

@@ -19,7 +19,7 @@ struct page {
     int word;
     char buffer[];
 } *page;
-static __thread struct object local;
+__thread struct object local;
 struct object *object;
 static char *region;
 static volatile int finished;

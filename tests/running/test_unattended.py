@@ -30,7 +30,9 @@ def test_a_crash_is_shown_and_held_for_a_client(build, new_gdb, run, target):
     stub = run("fault")
     target.kill(stub.program_pid, signal.SIGUSR1)
     line = line_of("crasher.c", "the fault")
-    stub.expect(rf"about to die of SIGSEGV[\s\S]*#0 .* fault.*{line}[\s\S]* main\+[\s\S]*Holding")
+    # ARM's stripped C library has no unwind tables that lead back to main.
+    other = "in futex" if target.arch == "arm" else r" main\+"
+    stub.expect(rf"about to die of SIGSEGV[\s\S]*#0 .* fault.*{line}[\s\S]*{other}[\s\S]*Holding")
     gdb = new_gdb(build("crasher"), stub)
     gdb("backtrace", f"#0 .*fault .*{line}")
     assert gdb.number("$_siginfo.si_signo") == signal.SIGSEGV

@@ -14,7 +14,7 @@ pub enum Filtering {
     ThreadLocal { pid: i32, module: u64, offset: u64 },
 }
 
-/// `BADDRESS,[TRIAL],BYTECODE` or `WADDRESS,LENGTH,[TRIAL],BYTECODE`
+/// `BADDRESS,[TRIAL],BYTECODE`, the same with `O`, or `WADDRESS,LENGTH,[TRIAL],BYTECODE`
 #[derive(Debug, PartialEq, Eq)]
 pub struct Filter {
     pub address: u64,
@@ -22,6 +22,8 @@ pub struct Filter {
     pub length: Option<u64>,
     /// The thread whose next hit is to pass whatever the bytecode says, or 0 for any.
     pub trial: Option<i32>,
+    /// `O`: the conditions that came with the breakpoint are wrong, and count as true.
+    pub overrides: bool,
     pub code: Vec<u8>,
 }
 
@@ -50,13 +52,15 @@ impl Filtering {
 
 impl Filter {
     fn parse(fields: &mut Cursor) -> Parsed<Self> {
-        let (address, length) = match fields.byte() {
-            Some(b'B') => (fields.number()?, None),
+        let kind = fields.byte();
+        let (address, length) = match kind {
+            Some(b'B' | b'O') => (fields.number()?, None),
             Some(b'W') => fields.span().map(|(address, length)| (address, Some(length)))?,
-            _ => return Err(Malformed::Expected("B or W")),
+            _ => return Err(Malformed::Expected("B, O or W")),
         };
         let has_trial = !fields.expect(',')?.0.starts_with(b",");
         let trial = has_trial.then(|| fields.number()).transpose()?;
-        Ok(Self { address, length, trial, code: fields.expect(',')?.hex()? })
+        let overrides = kind == Some(b'O');
+        Ok(Self { address, length, trial, overrides, code: fields.expect(',')?.hex()? })
     }
 }

@@ -86,9 +86,12 @@ class Plan:
             self.sites[address] = scopes.Site(address)
         site = self.sites[address]
         is_counted = len(points) == 1 and points[0].ignore_count > 0
-        if not is_counted and all(
-            not point.thread and is_sent_by_gdb(site, point) for point in points
-        ):
+        overrides = any(site.is_mistranslated(point.condition or "") for point in points)
+        is_sent = all(not point.thread and is_sent_by_gdb(site, point) for point in points)
+        if overrides:
+            # Until there is a better filter, gdb is to see every hit.
+            self.breakpoints[address] = f"O{address:x},,{assemble(PASS).hex()}", len(points)
+        elif is_sent and not is_counted:
             return
         translator = Translator(site, self.variables_hold)
         code: Code = []
@@ -110,7 +113,7 @@ class Plan:
             if len(wanted) > 1:
                 return
             trial = f"{wanted.pop():x}"
-        entry = f"B{address:x},{trial},{assemble(code + DROP).hex()}"
+        entry = f"{'O' if overrides else 'B'}{address:x},{trial},{assemble(code + DROP).hex()}"
         self.breakpoints[address] = entry, len(points)
         self.skipping += points if is_counted else []
         self.awaits_thread |= translator.awaits_thread

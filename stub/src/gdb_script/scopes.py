@@ -124,6 +124,8 @@ class Site(Scope):
 
     def description(self, name: str, symbol: gdb.Symbol) -> str:
         """gdb's words for where a variable is."""
+        if symbol.addr_class == gdb.SYMBOL_LOC_UNRESOLVED:
+            return self.ask(f"info address {name}").partition('" is ')[2]
         listing = self.ask(f"info scope *{self.address}")
         pattern = rf"(?ms)^Symbol {re.escape(name)} is (.*?), length \d+\.$"
         if found := re.search(pattern, listing):
@@ -139,13 +141,29 @@ class Site(Scope):
         )
         return self.ask(f"info address {name}").partition('" is ')[2] if is_same else ""
 
+    def is_mistranslated(self, expression: str) -> bool:
+        """Where DWARF does not place a thread-local variable, as GCC's for AArch64 does not, gdb's
+        bytecode takes its offset for its address."""
+        for name in re.findall(r"[A-Za-z_]\w*(?:::\w+)*", expression):
+            symbol = self.symbol(name)[0]
+            is_unplaced = symbol is not None and symbol.addr_class == gdb.SYMBOL_LOC_UNRESOLVED
+            if is_unplaced and "thread-local" in self.description(name, symbol):
+                return True
+        return False
+
     def locate(self, name: str, symbol: gdb.Symbol) -> Object | Bits:
         description = self.description(name, symbol)
         held = re.fullmatch(r"a variable in \$(\w+)", description)
         if held and (code := register(held[1])):
             return Bits(symbol.type, code)
-        if local := re.match(r"a thread-local variable at offset (0x\w+)", description):
+        pattern = r"(?s)a thread-local variable at offset (0x\w+).*?`(.*)'"
+        if local := re.match(pattern, description):
+            # A declaration in one module may stand for another's variable.
+            if local[2] != symbol.symtab.objfile.filename:
+                raise Unprovable
             return Object(symbol.type, self.thread_local(symbol, int(local[1], 16)))
+        if self.is_mistranslated(name):
+            raise Unprovable
         with contextlib.suppress(Unprovable):
             return Object(symbol.type, self.translation(f"&{name}"))
         return Bits(symbol.type, self.translation(name))

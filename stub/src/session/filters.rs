@@ -67,10 +67,10 @@ impl State {
             return Ok(());
         }
         let mut set = FilterSet { is_new_command, ..FilterSet::default() };
-        for request::Filter { address, length, trial, code } in filters {
+        for request::Filter { address, length, trial, overrides, code } in filters {
             let trial =
                 trial.map(|tid| if tid == 0 { Trial::AnyThread } else { Trial::Thread(Tid(tid)) });
-            let filter = Filter { program: Program::verify(&code)?, trial };
+            let filter = Filter { program: Program::verify(&code)?, trial, overrides };
             match (length, mode) {
                 (None, _) => set.breakpoints.insert(address, filter),
                 (Some(length), Mode::AllStop(_)) => {

@@ -19,8 +19,8 @@ use crate::logging::say;
 /// What the client has been told of one process's libraries.
 #[derive(Default)]
 pub(super) struct Listed {
-    /// For each name, an address in the file's mappings.
-    addresses: HashMap<Vec<u8>, u64>,
+    /// For each name, the address of the file's dynamic section, and its load bias.
+    addresses: HashMap<Vec<u8>, (u64, u64)>,
     /// The name given for each library whose own would not do. A new one would make gdb reload it.
     renamed: HashMap<(Vec<u8>, u64), Vec<u8>>,
     /// Read when first needed after each list, since a client opens a thousand libraries in a row.
@@ -103,7 +103,7 @@ impl Session<'_> {
                 r#"<library name="{}" lm="{link_map:#x}" l_addr="{bias:#x}" l_ld="{dynamic:#x}" lmid="{namespace:#x}"/>"#,
                 xml::escape(&name)
             );
-            listed.addresses.insert(name, *dynamic);
+            listed.addresses.insert(name, (*dynamic, *bias));
         }
         Ok(xml + "</library-list-svr4>")
     }
@@ -111,15 +111,17 @@ impl Session<'_> {
     /// The file that the process has mapped, if `name` was listed as one of its libraries.
     pub(super) fn open_library(&mut self, pid: Pid, name: &[u8]) -> Option<Result<File, Errno>> {
         let (engine, listed) = (&self.stub.engine, self.client.libraries.get_mut(&pid)?);
-        let mapping = listed.mapping_at(engine, pid, *listed.addresses.get(name)?)?;
+        let &(dynamic, bias) = listed.addresses.get(name)?;
+        let mapping = listed.mapping_at(engine, pid, dynamic)?;
         let opened = host::open_mapped(engine.process(pid).live_thread().ok()?.0, mapping, name);
         if opened.is_ok() || !mapping.is_deleted {
             return Some(opened);
         }
-        let (inode, inside) = (mapping.inode, mapping.range.start);
+        // A small library's data is mapped from the file's first page too.
+        let inode = mapping.inode;
         let is_header =
-            |it: &&Mapping| it.inode == inode && it.offset == 0 && it.range.start <= inside;
-        let base = listed.mappings.iter().flatten().rfind(is_header)?.range.start;
+            |it: &&Mapping| it.inode == inode && it.offset == 0 && it.range.start >= bias;
+        let base = listed.mappings.iter().flatten().find(is_header)?.range.start;
         say!(
             "{} is gone, so it has only its exported symbols. As root, the stub could read all of it.",
             String::from_utf8_lossy(name).escape_debug()

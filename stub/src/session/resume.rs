@@ -105,7 +105,10 @@ impl Session<'_> {
         if let Some(report) = self.stub.engine.end_replay(steps) {
             return Ok(Some(self.all_stop_reply(&report)));
         }
-        self.client.removed.clear();
+        // gdb takes a watchpoint out to step over its write, and may then show the stop at once.
+        if !steps {
+            self.client.removed.clear();
+        }
         let mut decided = std::collections::BTreeSet::new();
         for action in actions {
             for tid in

@@ -15,7 +15,7 @@ use crate::stacks;
 use crate::symbols::Registers;
 use crate::sys::pending::is_termination_pending;
 
-/// How the breakpoints that the client has removed since it last resumed were done. gdb removes
+/// How the breakpoints that the client has removed since it last continued were done. gdb removes
 /// them all at each stop, which is just when the user asks.
 pub(crate) type Removed = BTreeMap<Key, Breakpoint>;
 type Key = (i32, u64, &'static str, Option<u64>);

@@ -90,8 +90,9 @@ impl Engine {
             return self.seize_remaining_threads(pid).map(|()| pid);
         }
         let scribe = Scribe::new(self.guardianship.journal(), pid);
-        let first = attach::seize_first(pid)?;
-        if let Err(error) = self.add_chosen(pid, first, Origin::Attached, scribe) {
+        let (first, activity) = attach::seize_first(pid)?;
+        let added = self.add_chosen(pid, first, Origin::Attached, scribe);
+        if let Err(error) = added.map(|thread| thread.note_activity(activity)) {
             self.strangers.add_straggler(first);
             return Err(error);
         }
@@ -114,7 +115,9 @@ impl Engine {
         for recounts in 0.. {
             let listed = attach::tasks(pid);
             let (seized, outcome) = attach::seize_rest(&self.tracees, &listed);
-            seized.iter().try_for_each(|&tid| self.add_thread(pid, tid, true).map(drop))?;
+            for &(tid, activity) in &seized {
+                self.add_thread(pid, tid, true)?.note_activity(activity);
+            }
             outcome?;
             self.tracees.process(pid)?;
             let grew = !seized.is_empty()

@@ -98,7 +98,8 @@ impl<'a> Judge<'a> {
         let triggers =
             [false, true].map(|kind| (kind, self.engine.spaces.client_trigger(pid, address, kind)));
         let since = Instant::now();
-        let (idle, event, reads) = self.evaluate(|subject, tracer, sites, _| {
+        let (idle, event, reads) = self.evaluate(|subject, tracer, sites, known| {
+            let is_overridden = known.filters.overrides(address);
             let site = sites.get(address);
             let mut idle = !site.is_some_and(|site| tracer.collect_at(subject, tid, address, site));
             let (mut evaluation, mut event) = (Evaluation::new(subject, tracer), None);
@@ -106,7 +107,9 @@ impl<'a> Judge<'a> {
                 let Some(Trigger { conditions, commands, .. }) = trigger.as_deref() else {
                     continue;
                 };
-                match evaluation.judge(conditions) {
+                // Only the client can tell, so the commands of a `dprintf` keep their conditions.
+                let is_waived = is_overridden && commands.is_empty();
+                match evaluation.judge(if is_waived { &[] } else { conditions }) {
                     Ok(false) => continue,
                     Ok(true) if !commands.is_empty() => evaluation.run_commands(commands),
                     // A condition that cannot be evaluated stops the program, as gdb's own would.

@@ -2,6 +2,8 @@
 //!
 //! The kernel restarts most. A few it fails with EINTR although no handler ran, and some it cuts short.
 
+use ferrule_arch::native::registers::SHOWS_INTERRUPTED_CALLS;
+
 use crate::inferior::Tid;
 use crate::inferior::space::Memory;
 
@@ -29,6 +31,11 @@ impl Activity {
         Self::parse(&std::fs::read_to_string(tid.proc("syscall")).ok()?)
     }
 
+    /// As [`Self::of`], but only where a stop will not show the call that it broke.
+    pub(crate) fn before_stop(tid: Tid) -> Option<Self> {
+        if SHOWS_INTERRUPTED_CALLS { None } else { Self::of(tid) }
+    }
+
     fn parse(line: &str) -> Option<Self> {
         let mut words = line.split_ascii_whitespace();
         let number = match words.next()? {
@@ -44,6 +51,12 @@ impl Activity {
 }
 
 impl Syscall {
+    /// Whether a call that has returned can have been this one. Its result has replaced an argument.
+    pub(super) fn may_have_become(&self, ended: &Self) -> bool {
+        let rest = |call: &Self| call.arguments.map(|it| it as u32).into_iter().skip(1);
+        self.number == ended.number && rest(self).eq(rest(ended))
+    }
+
     pub(crate) fn name(&self, memory: &Memory) -> &'static str {
         (memory.abi().syscall_name)(self.number).unwrap_or_default()
     }

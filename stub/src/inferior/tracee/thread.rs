@@ -279,9 +279,9 @@ impl Thread {
         const EINTR: i64 = -4;
         let mut general = self.general()?;
         let (number, arguments) = general.syscall();
-        let shown = SHOWS_INTERRUPTED_CALLS.then_some(Syscall { number, arguments });
-        let Some(call) = self.progress.current().or(shown).filter(|call| call.number == number)
-        else {
+        let ended = Syscall { number, arguments };
+        let seen = self.progress.current().filter(|call| call.may_have_become(&ended));
+        let Some(call) = SHOWS_INTERRUPTED_CALLS.then_some(ended).or(seen) else {
             return Ok(());
         };
         if general.syscall_result() != EINTR
@@ -344,21 +344,27 @@ impl Thread {
 
     /// Asks it to stop if it is running, with no signal that the program could see.
     pub(crate) fn request_stop(&mut self) {
-        let is_untold = !SHOWS_INTERRUPTED_CALLS && self.state == State::Running;
-        self.request_stop_in(is_untold.then(|| Activity::of(self.tid)).flatten());
+        if self.state == State::Running {
+            self.request_stop_in(Activity::before_stop(self.tid));
+        }
     }
 
     /// As [`Self::request_stop`], for a thread that has just been seen doing this.
     pub(crate) fn request_stop_in(&mut self, activity: Option<Activity>) {
         if self.state == State::Running {
-            match activity {
-                Some(Activity::Asleep(call, _)) => self.progress.note_asleep(call),
-                Some(_) => self.progress.note_running(),
-                None => {}
-            }
+            self.note_activity(activity);
             // If it fails the thread is dying, and its status is on the way all the same.
             let _ = interrupt(self.tid.nix());
             self.state = State::Stopping;
+        }
+    }
+
+    /// Notes what it was doing as it was asked to stop.
+    pub(crate) fn note_activity(&mut self, activity: Option<Activity>) {
+        match activity {
+            Some(Activity::Asleep(call, _)) => self.progress.note_asleep(call),
+            Some(_) => self.progress.note_running(),
+            None => {}
         }
     }
 

@@ -218,7 +218,10 @@ impl Conditions {
         let client = site.client.as_ref().filter(|it| {
             it.commands.is_empty() && site.tracepoints.is_empty() && site.awaited.is_empty()
         });
+        let overrides = self.filters.overrides(address);
         match client.zip(self.filters.programs(address)) {
+            None if overrides => None,
+            Some((_, filters)) if overrides => Some(Tests { conditions: Vec::new(), filters }),
             Some((client, filters)) => {
                 Some(Tests { conditions: client.conditions.clone(), filters })
             }

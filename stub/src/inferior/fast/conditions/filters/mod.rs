@@ -1,6 +1,6 @@
 //! Filters: bytecode from the gdb script that says which hits gdb need not hear of.
 //!
-//! A filter can only drop a hit. One that fails, or of which anything is in doubt, passes it.
+//! A filter that fails, or of which anything is in doubt, passes it.
 
 mod counters;
 mod exemptions;
@@ -22,6 +22,8 @@ use crate::inferior::points::Subject;
 pub(crate) struct Filter {
     pub(crate) program: Program,
     pub(crate) trial: Option<Trial>,
+    /// The breakpoint's own conditions count as true.
+    pub(crate) overrides: bool,
 }
 
 /// A hit that is to pass whatever the filter says, so that gdb can object to the condition itself.
@@ -62,7 +64,13 @@ impl Filters {
     /// Whether the filter here would be as it is with `new` in its place.
     pub(super) fn is_same(&self, address: u64, new: Option<&Filter>) -> bool {
         let pair = self.by_address.get(&address).zip(new);
-        pair.is_some_and(|(old, new)| old.program == new.program && new.trial.is_none())
+        pair.is_some_and(|(old, new)| {
+            (&old.program, old.overrides) == (&new.program, new.overrides) && new.trial.is_none()
+        })
+    }
+
+    pub(crate) fn overrides(&self, address: u64) -> bool {
+        self.by_address.get(&address).is_some_and(|filter| filter.overrides)
     }
 
     /// Whether the hits here are counted, so that none may be judged twice.
