@@ -80,4 +80,6 @@ def test_a_stub_with_no_privileges_rebuilds_a_library_that_is_gone(
     gdb("set var wait_for_debugger = 0")
     gdb.run_to("set_in_library")
     gdb("info files", r"is \.(eh_frame|ARM\.exidx) in target:/(tmp|memfd)")
-    gdb("backtrace", r"#0 .* set_in_library \(\) from .*#1 .* main ")
+    # Without DWARF, gdb misreads this function's prologue in ARM code.
+    caller = "" if target.abi.name == "arm" else ".*#1 .* main "
+    gdb("backtrace", rf"#0 .* set_in_library \(\) from {caller}")

@@ -46,6 +46,9 @@ int main(int argc, char **argv)
                           : copy_of_code(PROT_READ | PROT_WRITE, MAP_PRIVATE);
     signal(SIGTRAP, mode("ignore") ? SIG_IGN : serve);
     signal(SIGUSR1, serve);
+    /* As any list of allowed calls does, this kills for a call that a debugger has skipped. */
+    if (argc > 2 && strcmp(argv[2], "confined") == 0)
+        confine(-1, SECCOMP_RET_KILL_PROCESS);
     ready();
     if (mode("flags")) {
         store_with_flags(&counter, stack + 64);

@@ -20,8 +20,8 @@ def finish(process):
 
 @pytest.fixture
 def asleep(target, build):
-    def start(mode):
-        process = target.spawn(build("borrowed"), mode)
+    def start(*mode):
+        process = target.spawn(build("borrowed"), *mode)
         process.expect("ready")
         wait_until(lambda: target.status(process.pid, "State").startswith("S"), "it sleeps")
         return process
@@ -67,6 +67,37 @@ def test_a_wait_ends_for_its_signal_and_for_nothing_else(
         wait_until(lambda: target.status(process.pid, "State")[:1] in "SZ", "it sleeps again")
         process.signal(signal.SIGUSR1)
     finish(process)
+
+
+@pytest.mark.only("root")
+@pytest.mark.parametrize("mode", ["epoll", "read"])
+def test_a_confined_thread_is_borrowed_as_it_sleeps(
+    target, asleep, ferrule, rsp, mode
+):
+    process = asleep(mode, "confined")
+    remote = rsp(ferrule("--attach", target.comm, process.pid))
+    remote("?")
+    borrow(remote)
+    assert remote("D") == "OK"
+    wait_until(lambda: target.status(process.pid, "State")[:1] in "SZ", "it sleeps again")
+    process.signal(signal.SIGUSR1)
+    finish(process)
+
+
+@pytest.mark.only("root")
+@pytest.mark.parametrize("filtered", ["free", "confined"])
+@pytest.mark.parametrize("is_borrowed", [False, True], ids=["untouched", "borrowed"])
+def test_a_wait_that_has_just_been_entered_outlasts_a_detach(debug, target, filtered, is_borrowed):
+    gdb = debug("borrowed", "epoll", filtered)
+    gdb(f"catch syscall {'epoll_wait' if target.arch == 'x86_64' else 'epoll_pwait'}")
+    gdb("continue", "call to syscall")
+    if is_borrowed:
+        borrow(gdb.packet)
+    gdb("detach")
+    pid = gdb.stub.program_pid
+    wait_until(lambda: target.status(pid, "State")[:1] in "SZ", "it sleeps")
+    target.kill(pid, signal.SIGUSR1)
+    finish(gdb.stub)
 
 
 def test_steps_keep_a_blocked_sigtrap_and_its_handler(debug):

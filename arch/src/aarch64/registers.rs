@@ -193,6 +193,9 @@ impl General {
         self.0.set(self.syscall_number_register(), number);
     }
 
+    /// Here only [`SYSCALL_NUMBER_NOTE`] says which call the kernel is to make.
+    pub fn replace_syscall(&mut self, _number: u64) {}
+
     /// Here the kernel has decided whether to restart a call before the thread stops.
     pub fn restart_unless_handled(&mut self) -> bool {
         false

@@ -195,6 +195,11 @@ impl General {
         self.aim_at_syscall(self.pc().wrapping_sub(breakpoint::SYSCALL.len() as u64), number);
     }
 
+    /// At a system call's entry: has the kernel make another instead.
+    pub fn replace_syscall(&mut self, number: u64) {
+        self.set(OrigRax, number);
+    }
+
     fn aim_at_syscall(&mut self, at: u64, number: u64) {
         self.set_pc(at);
         self.set(Rax, number);

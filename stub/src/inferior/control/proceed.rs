@@ -72,7 +72,7 @@ impl Engine {
             return self.restart(tid, Restart::Listen, None);
         }
         if self.tracees.thread(tid)?.interrupt_lingers() {
-            self.lend(tid, |mut loan| loan.settle())?;
+            self.undo_entry(tid)?;
         }
         let memory = &mut self.spaces.of_mut(pid)?.memory;
         memory.set_lifted(Lift::Held, false);

@@ -8,7 +8,7 @@ use std::time::Instant;
 use super::Engine;
 use crate::inferior::points::Site;
 use crate::inferior::space::Lift;
-use crate::inferior::tracee::{Handlers, Origin, PATIENCE, Stop, Thread};
+use crate::inferior::tracee::{Handlers, Origin, PATIENCE, Stop, Thread, has_caught_signal_due};
 use crate::inferior::{Error, Pid, Result, Signal, Tid};
 use crate::logging::say;
 use crate::sys::ptrace::{self, Restart};
@@ -96,8 +96,13 @@ impl Engine {
         let thread = self.tracees.thread_mut(tid)?;
         let (pid, cleared) = (thread.pid(), thread.clear_debug_registers());
         complain(pid, cleared);
-        if thread.must_replay()? {
+        // A detach wakes the thread as a signal does, so only one that has a signal may be in its call.
+        let has_signal =
+            |thread: &Thread| thread.next_signal().is_some() || has_caught_signal_due(tid);
+        if thread.must_replay()? && has_signal(thread) {
             self.lend(tid, |loan| loan.step(Handlers::Wait))?;
+        } else if thread.stop() == Some(Stop::SyscallEntry) && !has_signal(thread) {
+            self.undo_entry(tid)?;
         }
         let signal = self.tracees.dispatch_signals(tid)?;
         Ok(ptrace::restart(tid.0, Restart::Detach, signal.map_or(0, Signal::number))?)

@@ -125,6 +125,15 @@ impl Engine {
         self.halt(&attended.filter(|it| it.is_running()).map(Thread::tid).collect::<Vec<_>>());
     }
 
+    /// Has the thread make the call that it has entered afresh, where that is allowed. A wait would
+    /// otherwise take the stub's waking it for a signal.
+    pub(super) fn undo_entry(&mut self, tid: Tid) -> Result<()> {
+        match self.lend(tid, |mut loan| loan.settle()) {
+            Err(Error::Refused(_)) => Ok(()),
+            outcome => outcome,
+        }
+    }
+
     /// Lends the thread to `act`, and absorbs the stop that this leaves it in.
     pub(super) fn lend(&mut self, tid: Tid, act: impl FnOnce(Loan) -> Result<()>) -> Result<()> {
         let space = self.spaces.of_mut(self.tracees.pid_of(tid)?)?;

@@ -27,6 +27,9 @@ use crate::sys::ptrace::{self, Restart};
 /// How long a thread may run on its way to a trap that is a few instructions off.
 const STRIDE_TIME: Duration = Duration::from_millis(20);
 
+/// The number that makes the kernel skip a call.
+const NO_CALL: u64 = u64::MAX;
+
 /// What a system call made in the thread would overwrite.
 struct Saved {
     general: General,
@@ -112,18 +115,54 @@ impl<'a> Loan<'a> {
             Stop::Vfork => Err(Error::Running),
             Stop::SyscallExit | Stop::InSyscall => self.leave_kernel(),
             Stop::SyscallEntry => {
-                let mut general = self.thread.general()?;
-                general.rewind_syscall(general.syscall().0);
-                self.thread.registers()?.set_general(&general)?;
-                if let Some(note) = SYSCALL_NUMBER_NOTE {
-                    ptrace::set_register_set(self.tid().0, note, &(-1_i32).to_ne_bytes())?;
-                }
-                self.leave_kernel()?;
-                self.thread.progress.expect_reentry(general.pc());
-                self.thread.set_visit(Some(Visit::at(general.pc())));
+                self.undo_entry()?;
+                let pc = self.thread.pc()?;
+                self.thread.progress.expect_reentry(pc);
+                self.thread.set_visit(Some(Visit::at(pc)));
                 Ok(())
             }
         }
+    }
+
+    fn undo_entry(&mut self) -> Result<()> {
+        let mut general = self.thread.general()?;
+        let (number, [first_argument, ..]) = general.syscall();
+        let stand_in = self.stand_in(&general)?;
+        match stand_in {
+            NO_CALL => general.rewind_syscall(number),
+            other => general.replace_syscall(other),
+        }
+        self.thread.registers()?.set_general(&general)?;
+        if let Some(note) = SYSCALL_NUMBER_NOTE {
+            ptrace::set_register_set(self.tid().0, note, &(stand_in as i32).to_ne_bytes())?;
+        }
+        self.leave_kernel()?;
+        if stand_in != NO_CALL {
+            let mut general = self.thread.general()?;
+            general.repeat_syscall(number, first_argument);
+            self.thread.registers()?.set_general(&general)?;
+        }
+        Ok(())
+    }
+
+    /// What to make of a call that has been entered. Seccomp judges even a call that is skipped, and
+    /// a list of allowed calls kills for that, so there a harmless one is made instead.
+    fn stand_in(&mut self, entry: &General) -> Result<u64> {
+        let (tid, abi, origin) = (self.tid(), self.memory.abi(), self.origin);
+        // A 64-bit program can make 32-bit calls, which have other numbers.
+        let start = entry.pc().wrapping_sub(abi.syscall.len() as u64);
+        let is_own_kind = entry.is_32_bit() == abi.is_32_bit()
+            && (abi.is_32_bit() || self.memory.read_some(start, abi.syscall.len()) == abi.syscall);
+        let harmless = ["getpid", "gettid"].map(|name| Some((name, (abi.syscall_number)(name)?)));
+        let mut choices = [("", NO_CALL)].into_iter().chain(harmless.into_iter().flatten());
+        let status = self.status()?;
+        let allowed = choices.find(|&(name, number)| {
+            let call = Call::new(abi.audit_arch, number, entry.pc(), entry.syscall().1);
+            seccomp::check(tid, status, origin, name, &call).is_ok()
+        });
+        let is_confined = seccomp::is_confined(status);
+        let allowed = allowed.filter(|_| is_own_kind || !is_confined).map(|(_, number)| number);
+        allowed.ok_or(Error::Refused("its seccomp filter would not let a system call be undone"))
     }
 
     /// Lets the kernel finish its work for the thread, such as building a signal frame, and no more.

@@ -21,7 +21,7 @@ pub(crate) use loan::{Handlers, Loan, faces_syscall};
 pub(crate) use progress::Passage;
 pub(crate) use registers::{Registers, fetcher, thread_pointer, write_debug_registers};
 pub(crate) use siginfo::SignalInfo;
-pub(crate) use signals::{has_disposition, has_ignored, has_queued_fault};
+pub(crate) use signals::{has_caught_signal_due, has_disposition, has_ignored, has_queued_fault};
 pub(crate) use sleep::{Activity, Syscall};
 pub(crate) use stride::Stride;
 pub(crate) use table::{JobControl, Origin, Tracees};

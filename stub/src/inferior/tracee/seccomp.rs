@@ -17,19 +17,21 @@ pub(super) fn check(
     name: &str,
     call: &Call,
 ) -> Result<()> {
-    if status.text("Seccomp").is_none_or(|mode| mode == "0") {
+    if !is_confined(status) {
         return Ok(());
     }
     match all_filters_allow(tid, call) {
         Ok(true) => Ok(()),
         Ok(false) => Err(Error::Forbidden(name.into())),
-        Err(_) if origin == Origin::Launched && is_loaders_call(name) && has_only_ours(status) => {
-            Ok(())
-        }
+        Err(_) if origin == Origin::Launched && is_proven(name) && has_only_ours(status) => Ok(()),
         Err(_) => Err(Error::Refused(
             "the program runs under a seccomp filter that the stub may not read",
         )),
     }
+}
+
+pub(super) fn is_confined(status: &Status) -> bool {
+    status.text("Seccomp").is_some_and(|mode| mode != "0")
 }
 
 /// Reading filters takes `CAP_SYS_ADMIN`, in a stub that has none of its own.
@@ -45,9 +47,9 @@ fn all_filters_allow(tid: Tid, call: &Call) -> nix::Result<bool> {
     Ok(true)
 }
 
-/// A launched program's loader made these calls under the filters that it inherited.
-fn is_loaders_call(name: &str) -> bool {
-    matches!(name, "mmap" | "mmap2" | "munmap" | "mprotect")
+/// The stub or a launched program's loader made these calls under the filters that it inherited.
+fn is_proven(name: &str) -> bool {
+    matches!(name, "mmap" | "mmap2" | "munmap" | "mprotect" | "getpid")
 }
 
 fn has_only_ours(status: &Status) -> bool {

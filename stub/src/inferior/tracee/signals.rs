@@ -102,6 +102,13 @@ pub(crate) fn has_disposition(tid: Tid, signal: Signal) -> bool {
     SignalSet(status.mask("SigCgt") | status.mask("SigIgn")).contains(signal)
 }
 
+/// Whether a handler is waiting to run that this thread could take.
+pub(crate) fn has_caught_signal_due(tid: Tid) -> bool {
+    let status = Status::of(tid.0);
+    let pending = status.mask("SigPnd") | status.mask("ShdPnd");
+    pending & status.mask("SigCgt") & !status.mask("SigBlk") != 0
+}
+
 pub(crate) fn has_ignored(tid: Tid, signal: Signal) -> bool {
     SignalSet(Status::of(tid.0).mask("SigIgn")).contains(signal)
 }
