@@ -88,8 +88,11 @@ fn attach(engine: &mut Engine, pid: Pid, patience: Duration) -> Result<()> {
 fn glance(pid: Pid, work: stacks::Work) -> Result<Duration> {
     const SLEEPER_PATIENCE: Duration = Duration::from_millis(20);
     let trace = || {
-        let began = Instant::now();
-        with_engine(|engine| attach(engine, pid, SLEEPER_PATIENCE).map(|()| work(engine)))?;
+        let began = with_engine(|engine| {
+            engine.prepare_pause(pid);
+            let began = Instant::now();
+            attach(engine, pid, SLEEPER_PATIENCE).map(|()| work(engine)).map(|()| began)
+        })?;
         Ok(began.elapsed())
     };
     shielded(|| {

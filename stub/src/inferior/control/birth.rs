@@ -90,7 +90,7 @@ impl Engine {
             return self.seize_remaining_threads(pid).map(|()| pid);
         }
         let scribe = Scribe::new(self.guardianship.journal(), pid);
-        let (first, activity) = attach::seize_first(pid)?;
+        let (first, activity) = attach::seize_first(pid, &self.run_times)?;
         let added = self.add_chosen(pid, first, Origin::Attached, scribe);
         if let Err(error) = added.map(|thread| thread.note_activity(activity)) {
             self.strangers.add_straggler(first);
@@ -114,7 +114,7 @@ impl Engine {
     fn seize_remaining_threads(&mut self, pid: Pid) -> Result<()> {
         for recounts in 0.. {
             let listed = attach::tasks(pid);
-            let (seized, outcome) = attach::seize_rest(&self.tracees, &listed);
+            let (seized, outcome) = attach::seize_rest(&self.tracees, &listed, &self.run_times);
             for &(tid, activity) in &seized {
                 self.add_thread(pid, tid, true)?.note_activity(activity);
             }

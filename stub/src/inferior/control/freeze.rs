@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use super::Engine;
+use crate::inferior::life::attach::RunTimes;
 use crate::inferior::life::guardian::Guardianship;
 use crate::inferior::snapshot::{Portrait, Snapshot, reaping};
 use crate::inferior::spaces::Space;
@@ -19,6 +20,11 @@ impl Engine {
     pub(crate) fn attach_to_read(&mut self, pid: Pid, patience: Duration) -> Result<()> {
         (self.guardianship, self.sleeper_patience) = (Guardianship::waived(), Some(patience));
         self.attach(pid.0).map(drop)
+    }
+
+    /// Does what can be done ahead of a short pause.
+    pub(crate) fn prepare_pause(&mut self, pid: Pid) {
+        self.run_times = RunTimes::read(pid);
     }
 
     pub(in crate::inferior) fn start_guardian(&mut self) {

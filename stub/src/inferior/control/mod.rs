@@ -31,6 +31,7 @@ pub(crate) use rescue::rescue;
 
 use super::fast::Tuning;
 use super::life::Strangers;
+use super::life::attach::RunTimes;
 use super::life::guardian::Guardianship;
 use super::points::trace::Tracer;
 use super::snapshot::Snapshot;
@@ -57,4 +58,6 @@ pub(crate) struct Engine {
     guardianship: Guardianship,
     /// While a program's pause is to be short: how long a halt waits for uninterruptible sleep.
     sleeper_patience: Option<Duration>,
+    /// Those of the last program whose pause was to be short.
+    run_times: RunTimes,
 }

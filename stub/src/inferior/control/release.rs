@@ -3,6 +3,7 @@
 //! A thread in uninterruptible sleep cannot be stopped, and so cannot be cleaned or detached. Its
 //! process stays in the tables, as one that is leaving, until it can.
 
+use std::cmp::Reverse;
 use std::time::Instant;
 
 use super::Engine;
@@ -51,7 +52,9 @@ impl Engine {
         }
         self.release_unwanted_children();
         complain(pid, self.restore_memory(pid));
-        for tid in self.tracees.tids_of(pid) {
+        let mut threads = self.tracees.tids_of(pid);
+        threads.sort_by_key(|&tid| Reverse(self.run_times.of(tid)));
+        for tid in threads {
             // A thread that is being killed has left its stop, and will come to another.
             if self.tracees.is_stopped(tid) && self.detach_thread(tid).is_err() {
                 self.strangers.add_straggler(tid);

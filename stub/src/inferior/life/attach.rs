@@ -1,5 +1,7 @@
 //! Seizing the threads of a running process.
 
+use std::collections::HashMap;
+
 use nix::errno::Errno;
 use nix::sys::ptrace::{Options, interrupt, seize};
 
@@ -19,26 +21,65 @@ pub(crate) const OPTIONS: Options = Options::PTRACE_O_TRACECLONE
 /// A thread that has been asked to stop, and what it was doing.
 pub(crate) type Seized = (Tid, Option<Activity>);
 
+/// For how long each thread has run. Stopping the busiest last, and letting them go first, keeps
+/// the pause short for those that would feel it. By default it knows of none.
+#[derive(Default)]
+pub(crate) struct RunTimes(HashMap<Tid, u64>);
+
+impl RunTimes {
+    pub(crate) fn read(pid: Pid) -> Self {
+        let of = |tid: Tid| {
+            let text = std::fs::read_to_string(tid.proc("schedstat")).ok()?;
+            Some((tid, text.split(' ').next()?.parse().ok()?))
+        };
+        Self(tasks(pid).into_iter().filter_map(of).collect())
+    }
+
+    pub(crate) fn of(&self, tid: Tid) -> u64 {
+        self.0.get(&tid).copied().unwrap_or(0)
+    }
+
+    fn idlest(&self, threads: &[Tid]) -> Option<Tid> {
+        threads
+            .iter()
+            .copied()
+            .filter(|tid| self.0.contains_key(tid))
+            .min_by_key(|&tid| self.of(tid))
+    }
+}
+
 /// The process that has this thread.
 pub(crate) fn process_of(tid: Tid) -> Result<Pid> {
     status_number(tid, "Tgid").map(Pid).ok_or(Error::System(Errno::ESRCH))
 }
 
 /// Seizes one thread. A leader that has exited cannot be seized, though the rest of the process can.
-pub(crate) fn seize_first(pid: Pid) -> Result<Seized> {
+pub(crate) fn seize_first(pid: Pid, run_times: &RunTimes) -> Result<Seized> {
     let mut refusal = None;
-    let mut threads = std::iter::once(pid.leader()).chain(tasks(pid));
+    let listed = tasks(pid);
+    let mut threads = run_times.idlest(&listed).into_iter().chain([pid.leader()]).chain(listed);
     let first = threads.find_map(|tid| {
-        seize_and_interrupt(tid).inspect_err(|&errno| _ = refusal.get_or_insert(errno)).ok()
+        seize_and_interrupt(tid)
+            .inspect_err(|&errno| {
+                refusal = refusal.filter(|&known| known != Errno::ESRCH).or(Some(errno))
+            })
+            .ok()
     });
     first.ok_or(Error::System(refusal.unwrap_or(Errno::ESRCH)))
 }
 
 /// Seizes those of `listed` that are not traced yet, and returns them.
-pub(crate) fn seize_rest(tracees: &Tracees, listed: &[Tid]) -> (Vec<Seized>, Result<()>) {
+pub(crate) fn seize_rest(
+    tracees: &Tracees,
+    listed: &[Tid],
+    run_times: &RunTimes,
+) -> (Vec<Seized>, Result<()>) {
     let mut seized = Vec::new();
     // The newest threads are the likeliest to start another and exit.
-    for &tid in listed.iter().rev().filter(|&&tid| tracees.thread(tid).is_err()) {
+    let mut rest: Vec<Tid> =
+        listed.iter().rev().copied().filter(|&tid| tracees.thread(tid).is_err()).collect();
+    rest.sort_by_key(|&tid| run_times.of(tid));
+    for tid in rest {
         match seize_and_interrupt(tid) {
             Ok(thread) => seized.push(thread),
             // It has exited, or is the child of a seized thread and so ours already.

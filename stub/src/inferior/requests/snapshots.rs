@@ -20,6 +20,7 @@ impl<'a> Snapshots<'a> {
         let pid = attach::process_of(Tid(id)).map_err(SnapshotError::Attach)?;
         // The guardian is started now, so that it does not compete with the pause.
         self.engine.start_guardian();
+        self.engine.prepare_pause(pid);
         let survey = Survey::of(pid, limit)?;
         let began = Instant::now();
         let frozen = self.engine.while_stopped(pid, |engine| {
