@@ -44,17 +44,20 @@ impl Server {
             if let Some(ending) = session.work() {
                 return Ok(ending);
             }
-            let retransmit_at = session.retransmit_at();
+            let (retransmit_at, expects_event) = (session.retransmit_at(), pace.expects_event());
             tokio::select! {
                 _ = connection.readable(), if session.wants_input() => {
-                    pace.note_request();
+                    pace.note_event();
                     session.read();
                 }
                 _ = connection.writable(), if session.has_output() => {}
-                wakeup = self.wakeups.next(session.stub.engine.sweep_due()) => wakeup.apply(session.stub)?,
+                wakeup = self.wakeups.next(session.stub.engine.sweep_due()) => {
+                    pace.note_event();
+                    wakeup.apply(session.stub)?;
+                }
                 () = session.stub.console.readable(), if session.wants_program_output() => session.stub.console.collect(),
                 () = yield_now(), if session.is_busy() => {}
-                () = Pace::look_again(), if pace.expects_request() => {}
+                () = pace.look_again(), if expects_event => {}
                 () = async { tokio::time::sleep_until(retransmit_at.unwrap_or_else(tokio::time::Instant::now)).await },
                     if retransmit_at.is_some() => session.retransmit(),
                 () = lose_connection(&mut self.relay) => {}
