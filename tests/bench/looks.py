@@ -2,7 +2,7 @@
 
     cd tests && python3 -m bench.looks ../target/release/ferrule
 
-It needs 11 GiB of memory, and 10 GiB under the temporary directory.
+It needs 11 GiB of memory. Cores go to /dev/null, since a disk would set the pace.
 """
 
 import os
@@ -36,7 +36,7 @@ def measure(*command: str | Path) -> str:
 def main() -> None:
     stub = sys.argv[1]
     with tempfile.TemporaryDirectory() as folder:
-        crowd, core = Path(folder, "crowd"), Path(folder, "core")
+        crowd = Path(folder, "crowd")
         source = Path(__file__).with_name("crowd.c")
         subprocess.run(["gcc", "-g", "-pthread", source, "-o", crowd], check=True)
         print(f"{'':24}{'pause ms':>10}{'all ms':>10}{'peak MiB':>10}")
@@ -47,10 +47,9 @@ def main() -> None:
                 for look, *rest in (
                     ("stacks", pid),
                     ("--snapshot", "--attach", "-", pid),
-                    ("core", pid, str(core)),
+                    ("core", pid, os.devnull),
                 ):
                     print(f"{kind:8}{count:5} {look:10}{measure(stub, look, *rest)}", flush=True)
-                core.unlink()
 
 
 if __name__ == "__main__":

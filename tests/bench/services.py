@@ -157,12 +157,14 @@ def survive(stub: str, server: Server, rounds: int) -> str:
 def idle(stub: str, server: Server, runs: int) -> str:
     """Watches memory that the stub has mapped into the server, and that nothing writes to."""
     server.rate()
+    with attached(stub, server) as remote:
+        address = remote.allocate(0x4000)
     ratios: dict[str, list[float]] = {"on": [], "off": []}
     for setting in runs * list(ratios):
         free = server.rate()
         with attached(stub, server) as remote:
             monitor.run(remote, f"set userfault-watchpoints {setting}")
-            assert remote(f"Z2,{remote('_M4000,rw')},1000") == "OK"
+            assert remote(f"Z2,{address:x},1000") == "OK"
             remote.send("vCont;c")
             ratios[setting].append(server.rate() / free)
             await_stop(remote, 0)

@@ -43,6 +43,12 @@ class Rsp:
         self.send(request)
         return self.receive()
 
+    def allocate(self, size: int) -> int:
+        """Greets the stub as lldb does, and has it map memory by a system call in the program."""
+        self("qSupported:xmlRegisters=i386,arm,mips,arc")
+        self("?")
+        return int(self(f"_M{size:x},rw"), 16)
+
     def send(self, request: str) -> None:
         self.write(frame(request.encode("latin-1")))
 

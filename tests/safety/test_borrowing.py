@@ -9,9 +9,18 @@ from harness.target import wait_until
 pytestmark = pytest.mark.only("64-bit")
 
 
-def borrow(client):
-    """Has the stub make a system call in the program, through lldb's request for memory."""
-    assert not client("_M1000,rw").startswith("E")
+@pytest.fixture
+def borrow(rsp):
+    """Has the stub make a system call in the program, for another client that takes gdb's place."""
+
+    def meanwhile(gdb):
+        gdb("disconnect")
+        remote = rsp(gdb.stub)
+        remote.allocate(4096)
+        remote.close()
+        gdb(f"target remote {gdb.stub.address}", "Remote debugging using")
+
+    return meanwhile
 
 
 def finish(process):
@@ -36,9 +45,9 @@ def test_stepping_through_pushed_and_popped_flags_leaves_no_trap_flag(debug):
     finish(gdb.stub)
 
 
-def test_a_thread_in_a_restartable_sequence_is_still_aborted_after_a_loan(debug):
+def test_a_thread_in_a_restartable_sequence_is_still_aborted_after_a_loan(debug, borrow):
     gdb = debug("borrowed", "sequence", to="*in_sequence")
-    borrow(gdb.packet)
+    borrow(gdb)
     # It has read the counter, so only a restart can see this.
     gdb("set var *counter = 40")
     gdb.run_to_exit(99)
@@ -58,8 +67,7 @@ def test_a_wait_ends_for_its_signal_and_for_nothing_else(
 ):
     process = asleep(mode)
     remote = rsp(ferrule("--attach", target.comm, process.pid))
-    remote("?")
-    borrow(remote)
+    remote.allocate(4096)
     if signalled == "meanwhile":
         process.signal(signal.SIGUSR1)
     assert remote("D") == "OK"
@@ -71,13 +79,10 @@ def test_a_wait_ends_for_its_signal_and_for_nothing_else(
 
 @pytest.mark.only("root")
 @pytest.mark.parametrize("mode", ["epoll", "read"])
-def test_a_confined_thread_is_borrowed_as_it_sleeps(
-    target, asleep, ferrule, rsp, mode
-):
+def test_a_confined_thread_is_borrowed_as_it_sleeps(target, asleep, ferrule, rsp, mode):
     process = asleep(mode, "confined")
     remote = rsp(ferrule("--attach", target.comm, process.pid))
-    remote("?")
-    borrow(remote)
+    remote.allocate(4096)
     assert remote("D") == "OK"
     wait_until(lambda: target.status(process.pid, "State")[:1] in "SZ", "it sleeps again")
     process.signal(signal.SIGUSR1)
@@ -87,12 +92,14 @@ def test_a_confined_thread_is_borrowed_as_it_sleeps(
 @pytest.mark.only("root")
 @pytest.mark.parametrize("filtered", ["free", "confined"])
 @pytest.mark.parametrize("is_borrowed", [False, True], ids=["untouched", "borrowed"])
-def test_a_wait_that_has_just_been_entered_outlasts_a_detach(debug, target, filtered, is_borrowed):
+def test_a_wait_that_has_just_been_entered_outlasts_a_detach(
+    debug, borrow, target, filtered, is_borrowed
+):
     gdb = debug("borrowed", "epoll", filtered)
     gdb(f"catch syscall {'epoll_wait' if target.arch == 'x86_64' else 'epoll_pwait'}")
     gdb("continue", "call to syscall")
     if is_borrowed:
-        borrow(gdb.packet)
+        borrow(gdb)
     gdb("detach")
     pid = gdb.stub.program_pid
     wait_until(lambda: target.status(pid, "State")[:1] in "SZ", "it sleeps")

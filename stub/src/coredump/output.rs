@@ -1,7 +1,7 @@
 //! Where a core goes. A file has its name, and its ELF magic, only once it is whole.
 
 use std::fs::{self, File};
-use std::io::{self, IsTerminal, Write};
+use std::io::{self, IsTerminal, Seek, Write};
 use std::os::fd::AsFd;
 use std::os::unix::fs::{FileExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
@@ -16,6 +16,8 @@ use nix::sys::signal::{SigSet, Signal};
 use nix::unistd::{AccessFlags, access};
 
 use super::Tick;
+
+const PIECE: usize = 64 << 10;
 
 pub(crate) struct Output {
     file: File,
@@ -84,7 +86,6 @@ impl Output {
 
     /// Offsets must rise. What they skip is zeros.
     pub(super) fn write_at(&mut self, offset: u64, bytes: &[u8], tick: Tick) -> Result<()> {
-        const PIECE: usize = 64 << 10;
         if self.partial.is_some() {
             return self
                 .file
@@ -103,7 +104,8 @@ impl Output {
         const PATIENCE_MS: u8 = 100;
         tick()?;
         // A pipe that is ready has room for this much, and a longer write might wait.
-        for piece in bytes.chunks(PIPE_BUF) {
+        let may_wait = self.file.stream_position().is_err();
+        for piece in bytes.chunks(if may_wait { PIPE_BUF } else { PIECE }) {
             let is_full = |file: &File| {
                 poll(&mut [PollFd::new(file.as_fd(), PollFlags::POLLOUT)], PATIENCE_MS) == Ok(0)
             };
