@@ -3,6 +3,7 @@
 import os
 import random
 import re
+import signal
 
 import pytest
 
@@ -73,6 +74,16 @@ def test_a_breakpoint_that_no_longer_fits_keeps_the_program_from_running(distant
     gdb("backtrace", "#0 +unmapped")
     gdb("delete")
     gdb.run_to_exit()
+
+
+def test_a_program_that_was_killed_while_it_was_stopped_is_shown_to_have_died(distant, target):
+    gdb = distant("ledger", to="prepared")
+    gdb("break advance")
+    gdb("continue", "advance")
+    target.kill(gdb.stub.program_pid, signal.SIGKILL)
+    wait_until(lambda: target.status(gdb.stub.program_pid, "State") == "", "it has gone")
+    gdb("delete")
+    gdb("continue", "terminated with signal SIGKILL")
 
 
 def test_trace_frames_show_their_own_bytes(distant, scratch):

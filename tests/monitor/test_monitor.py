@@ -131,7 +131,7 @@ def test_registers_agree_with_gdbs_in_each_frame(debug, target):
     gdb("monitor registers all", "[xyz]mm0" if target.abi.machine == "x86_64" else "fpsc?r")
     ours = gdb("monitor frame apply 3 -q registers sp").split()[1::2]
     theirs = gdb('frame apply 3 -q printf "%#018lx\\n", $sp').split()
-    assert ours == theirs
+    assert len(ours) == 3 and [int(sp, 16) for sp in ours] == [int(sp, 16) for sp in theirs]
     gdb("monitor registers nonsense", 'no register "nonsense"')
 
 

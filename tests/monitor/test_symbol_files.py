@@ -55,8 +55,8 @@ def test_the_vdso_versions_and_indirect_functions_are_known(attach, target):
     assert [symbol["module"] for symbol in symbols(client, clock)] == ["[vdso]"]
     assert "indirect" in {symbol["kind"] for symbol in symbols(client, "-module libc memchr")}
     versions = symbols(client, "-module libc.so pthread_create")
-    [old] = [symbol["version"] for symbol in versions if symbol.get("hidden")]
-    assert len(versions) == 2
+    old, *older = [symbol["version"] for symbol in versions if symbol.get("hidden")]
+    assert len(versions) == 2 + len(older) == (3 if target.arch == "i386" else 2)
     assert f"pthread_create@{old} " in run(client, "sym pthread_create")
     assert [symbol["version"] for symbol in symbols(client, f"pthread_create@{old}")] == [old]
     assert len(symbols(client, "pthread_create@@GLIBC_2.34")) == 1

@@ -39,7 +39,7 @@ int main(int argc, char **argv)
     if (mode("abort"))
         abort();
     if (mode("trap"))
-#ifdef __x86_64__
+#if defined __x86_64__ || defined __i386__
         __asm__("int3");
 #else
         __builtin_trap();

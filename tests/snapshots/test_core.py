@@ -48,7 +48,7 @@ def test_gdb_reads_the_process_at_one_instant(ferrule, load, scratch, service, t
 
 @pytest.mark.only("host")
 def test_the_file_is_private_and_sparse_and_other_tools_read_it(
-    ferrule, new_lldb, scratch, service
+    ferrule, new_lldb, scratch, service, target
 ):
     core = scratch / "core"
     core.write_text("older")
@@ -61,7 +61,10 @@ def test_the_file_is_private_and_sparse_and_other_tools_read_it(
     assert stacks.stdout.count("idle_here") == 3
     lldb = new_lldb()
     lldb(f"target create {service.path} --core {core}")
-    assert lldb("thread backtrace all").count("idle_here") == 3
+    shown = lldb("thread backtrace all")
+    # lldb 14 cannot unwind out of the vDSO of an i386 core.
+    is_stuck = target.arch == "i386" and shown.count("linux-gate") == 6
+    assert is_stuck or shown.count("idle_here") == 3
 
 
 def test_the_filter_decides_what_is_kept_and_a_dash_is_standard_output(

@@ -113,6 +113,7 @@ def test_the_snapshot_outlives_its_program(ferrule, new_gdb, service, target):
     wait_until(lambda: target.status(service.pid, "VmSize") == "", "it has gone")
     gdb = new_gdb(service.path, stub)
     gdb("monitor snapshot", "Cannot (attach|copy)")
+    gdb("info proc mappings", r"libc\.so.*\[stack\]")
     assert_one_instant(gdb)
     assert gdb("thread apply all backtrace").count(" in idle_here") == 3
 

@@ -41,9 +41,12 @@ pub(crate) fn open_mapped(tid: i32, mapping: &Mapping, name: &[u8]) -> Result<Fi
 
 /// A stand-in for a library that [`open_mapped`] cannot reach, made from the memory at `base`.
 pub(crate) fn rebuild_mapped(base: u64, read: ReadMemory) -> Result<File, Errno> {
-    let bytes = rebuild(base, read).ok_or(Errno::ENOENT)?;
-    let mut file = File::from(memfd_create("library", MFdFlags::MFD_CLOEXEC)?);
-    file.write_all(&bytes).map_or(Err(Errno::ENOMEM), |()| Ok(file))
+    file_holding(&rebuild(base, read).ok_or(Errno::ENOENT)?)
+}
+
+pub(crate) fn file_holding(bytes: &[u8]) -> Result<File, Errno> {
+    let mut file = File::from(memfd_create("stand-in", MFdFlags::MFD_CLOEXEC)?);
+    file.write_all(bytes).map_or(Err(Errno::ENOMEM), |()| Ok(file))
 }
 
 /// An absolute path for a mapped file, which means the same to every process, if there is one.

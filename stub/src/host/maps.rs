@@ -51,6 +51,14 @@ impl Mapping {
         })
     }
 
+    /// As [`Self::parse`] reads it.
+    pub(crate) fn line(&self) -> Vec<u8> {
+        let Self { range: Range { start, end }, permissions, offset, device, inode, .. } = self;
+        let fields = format!("{start:08x}-{end:08x} {permissions} {offset:08x} {device} {inode} ");
+        let ending: &[u8] = if self.is_deleted { b" (deleted)\n" } else { b"\n" };
+        [fields.as_bytes(), self.name(), ending].concat()
+    }
+
     pub(crate) fn name(&self) -> &[u8] {
         self.path.as_os_str().as_bytes()
     }

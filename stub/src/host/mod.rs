@@ -21,6 +21,8 @@ pub(crate) use self::attach_failure::explain_attach_failure;
 pub(crate) use self::files::{Files, metadata};
 pub(crate) use self::find::{find_process, find_process_now};
 pub(crate) use self::home::expand_tilde;
-pub(crate) use self::mapped::{open_mapped, path_of_executable, path_of_mapped, rebuild_mapped};
+pub(crate) use self::mapped::{
+    file_holding, open_mapped, path_of_executable, path_of_mapped, rebuild_mapped,
+};
 pub(crate) use self::osdata::osdata;
 pub(crate) use self::own_proc::require_own_proc;

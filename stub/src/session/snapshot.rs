@@ -1,18 +1,30 @@
 //! What a client may not ask of a snapshot, and how each client is best told.
 
+use std::fs::File;
+
 use ferrule_protocol::ThreadPattern;
 use ferrule_protocol::encoding::hex;
 use ferrule_protocol::reply::Reply;
 use ferrule_protocol::request::trace::Trace;
 use ferrule_protocol::request::{Control, Data, Lldb, Motion, Request};
+use nix::errno::Errno;
 
 use super::resume::Mode;
 use super::{Failure, Outcome, Session};
-use crate::inferior::Tid;
+use crate::host;
+use crate::inferior::{Portrait, Tid};
 
 const FROZEN: &str =
     "this is a snapshot, which cannot run or be changed; `monitor snapshot` takes a fresh one";
 const LOST: &str = "the snapshot has been killed, perhaps for want of memory; `monitor snapshot` takes a fresh one";
+
+/// The snapshot's mappings, if `path` names its process's. gdb finds the vDSO by them.
+pub(super) fn maps_file(portrait: &Portrait, path: &[u8]) -> Option<Result<File, Errno>> {
+    let within = path.strip_prefix(format!("/proc/{}/", portrait.pid).as_bytes())?;
+    let is_maps = within == b"maps" || (within.starts_with(b"task/") && within.ends_with(b"/maps"));
+    let lines = portrait.regions.iter().flat_map(|region| region.mapping.line());
+    is_maps.then(|| host::file_holding(&lines.collect::<Vec<_>>()))
+}
 
 impl Session<'_> {
     /// The answer to a request that would run or change a snapshot, if this is one.

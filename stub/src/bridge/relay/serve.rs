@@ -81,7 +81,8 @@ impl Server {
             };
             self.session.line.send(&Down::RiderFailed { packet, reply: reply.into() })?;
         }
-        Ok(may_go)
+        // A program that has been killed needs no breakpoints, and only a resume tells of its end.
+        Ok(may_go || (needed == Needed::Stops && self.session.ask("qfThreadInfo")? == b"l"))
     }
 
     fn pass_on(&mut self, reply: Vec<u8>) -> Result<(), End> {

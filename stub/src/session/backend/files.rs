@@ -14,7 +14,7 @@ use nix::fcntl::OFlag;
 use super::target::Adapter;
 use crate::host::{self, Files};
 use crate::inferior::Pid;
-use crate::session::Session;
+use crate::session::{Session, snapshot};
 
 /// How much a read returns after a seek. gdb always asks for a whole packet, whatever it needs.
 const FIRST_READ: usize = 8 << 10;
@@ -145,13 +145,16 @@ impl Session<'_> {
         self.client.backend.files.ahead = None;
     }
 
-    fn viewed_library(&mut self, path: &[u8]) -> Option<Result<File, Errno>> {
-        self.open_library(self.client.backend.files.viewer?, path)
+    /// What the client is to get in the place of whatever has this name now.
+    fn stand_in(&mut self, path: &[u8]) -> Option<Result<File, Errno>> {
+        let maps =
+            self.stub.engine.snapshot().and_then(|it| snapshot::maps_file(&it.portrait, path));
+        maps.or_else(|| self.open_library(self.client.backend.files.viewer?, path))
     }
 
     /// `vFile:stat` and `vFile:lstat`, which gdbstub lacks.
     pub(in crate::session) fn stat(&mut self, path: &[u8], follow: bool) -> Reply {
-        let metadata = match self.viewed_library(path).filter(|_| follow) {
+        let metadata = match self.stand_in(path).filter(|_| follow) {
             Some(file) => file.and_then(|file| host::metadata(&file)),
             None => self.client.backend.files.files.stat(path, follow),
         };
@@ -219,9 +222,9 @@ impl HostIoOpen for Adapter<'_, '_> {
             .filter(|(theirs, _)| flags.contains(*theirs))
             .map(|(_, ours)| ours)
             .collect();
-        let library = flags.is_empty().then(|| self.session.viewed_library(path)).flatten();
+        let stand_in = flags.is_empty().then(|| self.session.stand_in(path)).flatten();
         let files = &mut self.open_files().files;
-        match library {
+        match stand_in {
             Some(file) => file.and_then(|file| files.keep(file)).map_err(failed),
             None => files.open(path, flags, mode.bits()).map_err(failed),
         }
