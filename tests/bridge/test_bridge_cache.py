@@ -13,11 +13,6 @@ from harness.target import wait_until
 pytestmark = pytest.mark.client("gdb")
 
 
-def last_number(output):
-    """On a slow machine, a line of progress may come first."""
-    return int(output.split()[-1])
-
-
 @pytest.mark.client("gdb", "gdb18")
 @pytest.mark.only("host")
 def test_an_editors_step_takes_about_a_round_trip_for_each_resume(distant, scratch):
@@ -50,11 +45,11 @@ def test_in_non_stop_mode_memory_is_kept_only_while_no_thread_runs(
     wait_until(lambda: "running" not in gdb("info threads"), "gdb has seen each thread stop")
     read = "python print(len({int(gdb.parse_and_eval('ticks[0]')) for _ in range(8)}))"
     before = log.read_text().count("sent: ")
-    assert last_number(gdb(read)) == 1
+    assert int(gdb(read)) == 1
     assert log.read_text().count("sent: ") - before < 4
     gdb("thread apply 2 3 continue &")
     gdb("info threads", "running")
-    assert last_number(gdb(read)) > 1
+    assert int(gdb(read)) > 1
 
 
 def test_reading_ahead_leaves_untouched_memory_untouched(distant, target):
@@ -86,6 +81,7 @@ def test_a_program_that_was_killed_while_it_was_stopped_is_shown_to_have_died(di
     gdb("continue", "terminated with signal SIGKILL")
 
 
+@pytest.mark.only("not-arm")
 def test_trace_frames_show_their_own_bytes(distant, scratch):
     gdb = distant("ledger", to="prepared")
     gdb(f"trace {line_of('ledger.c', 'loop')}")

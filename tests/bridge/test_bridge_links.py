@@ -211,6 +211,7 @@ def test_a_long_transfer_shows_progress_and_outlasts_gdbs_timeout(cable, ferrule
     line = cable(Static(0, 230_400))
     ferrule("--multi", line.board_device).expect("Remote debugging")
     gdb = connect(None, line.host_device, settings=["remotetimeout 1"], mode="extended-remote")
-    gdb(f"remote put {scratch}/noise {scratch}/copy", r"writing a file \(\d+ kB in.*Successfully")
+    gdb(f"remote put {scratch}/noise {scratch}/copy", "Successfully")
+    assert re.search(r"(?s)writing a file \(\d+ kB in.*Successfully", gdb.output)
     assert (scratch / "copy").read_bytes() == data
     assert "Ignoring packet error" not in gdb.output

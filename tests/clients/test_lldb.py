@@ -45,14 +45,17 @@ def test_breakpoints_steps_and_backtraces(launch):
 
 
 @pytest.mark.registers
-def test_expressions_are_compiled_and_call_functions(launch):
+def test_expressions_are_compiled_and_call_functions(launch, target):
     lldb = launch("hello", to=None)
     # No library is loaded yet, so lldb could not call mmap for itself.
     lldb("expression counter + 2", "= 2$")
     lldb.run_to("add")
     before = lldb("register read --all")
     lldb("expression sum_to(4)", "= 6$")
-    lldb("expression double s = 0; for (int i = 0; i < 4; i++) s += add(i, 1) / 4.0; s", "= 2.5$")
+    # For ARM, lldb 14 compiles floating point into calls that it cannot link.
+    kind, term, total = ("int", "", 10) if target.arch == "arm" else ("double", " / 4.0", 2.5)
+    loop = f"{kind} s = 0; for (int i = 0; i < 4; i++) s += add(i, 1){term}; s"
+    lldb(f"expression {loop}", f"= {total}$")
     lldb('expression (int) puts("from lldb")', r"= \d+$")
     after = lldb("register read --all")
     assert re.findall(r"\w+ = .*", after) == re.findall(r"\w+ = .*", before)

@@ -66,6 +66,8 @@ class Gdb(Process):
         prompt = self.transcript.find(re.escape(PROMPT), self._next_prompt)
         output = self.output[self._next_prompt : prompt.start()].replace(self._echo, "", 1)
         self._next_prompt = prompt.end()
+        # On a slow machine, a bridge may show its progress in the middle of any line.
+        output = re.sub(r"Ferrule: [^\n]* kB/s\)\n", "", output)
         if not re.search(pattern, output, re.MULTILINE | re.DOTALL):
             raise AssertionError(f"no {pattern!r} in the output of {self._echo}{output}")
         return output

@@ -111,7 +111,7 @@ def test_output_and_errors_arrive_and_the_link_stays_in_step(connected):
     connected.run_to_exit()
 
 
-def test_ferrule_sym_breaks_in_a_binary_that_gdb_has_not_read(scripted, ferrule, build):
+def test_ferrule_sym_breaks_in_a_binary_that_gdb_has_not_read(scripted, ferrule, build, abi):
     scripted("set remote pid-to-exec-file-packet off")
     scripted(f"target remote {ferrule(':0', build('names')).address}")
     scripted("break bubble", "No symbol table|not defined")
@@ -119,6 +119,9 @@ def test_ferrule_sym_breaks_in_a_binary_that_gdb_has_not_read(scripted, ferrule,
     scripted('print $ferrule_sym("bubble")', r"ambiguous:\n  bubble\(double\)")
     scripted('print $ferrule_sym("nothing")', "No symbol")
     assert scripted.number('$ferrule_sym("B::func") == $ferrule_sym("-q B::func")') == 1
+    if abi.name == "thumb":
+        scripted('print $ferrule_sym("bubble(int)")', "set arm fallback-mode thumb")
+        scripted("set arm fallback-mode thumb")
     scripted('break *$ferrule_sym("bubble(int)")', r"Breakpoint \d at")
     scripted("continue", r"Breakpoint \d, ")
     scripted("monitor backtrace 2", r"#0 .* bubble\(int\) in names.*#1 .* main\+")

@@ -139,7 +139,9 @@ def test_disassembly_has_names_and_hides_breakpoints(debug):
     gdb = debug("hello")
     before = gdb("monitor disassemble sum_to", r"(call\w*|bl) .* <add>")
     starts = re.compile(r"^ +0x0*(\w+) ", re.M)
-    assert starts.findall(before) == starts.findall(gdb("disas sum_to")) != []
+    # gdb takes the constants after a Thumb function for ARM code.
+    ours, theirs = (re.split(r"\bpop\s+\{", text)[0] for text in (before, gdb("disas sum_to")))
+    assert starts.findall(ours) == starts.findall(theirs) != []
     gdb("set breakpoint always-inserted on")
     gdb("break sum_to")
     assert gdb("monitor disassemble sum_to") == before

@@ -41,6 +41,8 @@ int main(int argc, char **argv)
     if (mode("trap"))
 #if defined __x86_64__ || defined __i386__
         __asm__("int3");
+#elif defined __arm__
+        __asm__("bkpt 0");
 #else
         __builtin_trap();
 #endif

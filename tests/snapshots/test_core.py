@@ -67,6 +67,8 @@ def test_the_file_is_private_and_sparse_and_other_tools_read_it(
     assert is_stuck or shown.count("idle_here") == 3
 
 
+# The VM takes too long over the zeros of a stream to repeat this.
+@pytest.mark.only("not-arm")
 def test_the_filter_decides_what_is_kept_and_a_dash_is_standard_output(
     load, scratch, service, target
 ):

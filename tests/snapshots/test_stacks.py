@@ -42,6 +42,8 @@ def test_equal_stacks_are_grouped_with_names_calls_and_lines(build, target):
         assert service.noticed() == "nothing"
 
 
+# ARM's stripped C library has no unwind tables for most calls.
+@pytest.mark.only("not-arm")
 def test_json_has_every_thread_once(build, target):
     service = Service(target, build)
     stacks = groups(target, service)

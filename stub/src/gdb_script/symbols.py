@@ -35,6 +35,7 @@ class FerruleSym(gdb.Function):  # type: ignore[misc]
         [(address, symbol)] = best.items()
         if symbol.get("kind") == "indirect":
             gdb.write(f'warning: "{text}" is an indirect function; this is its resolver.\n')
-        # Only by an odd address does gdb know to put a Thumb breakpoint there.
         is_thumb = symbol.get("thumb") == "yes"
-        return gdb.Value(int(address, 16) | is_thumb).cast(gdb.lookup_type("unsigned long"))
+        if is_thumb and gdb.execute(f"info symbol {address}", to_string=True).startswith("No "):
+            gdb.write(f'warning: to break at "{text}", first `set arm fallback-mode thumb`.\n')
+        return gdb.Value(int(address, 16)).cast(gdb.lookup_type("unsigned long"))

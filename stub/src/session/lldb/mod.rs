@@ -156,7 +156,7 @@ impl Session<'_> {
 }
 
 fn machine(abi: &Abi) -> String {
-    // For plain "arm", lldb 14 compiles floating point into calls that it cannot link.
+    // Plain "arm" does not tell lldb that the CPU has Thumb-2 and VFP.
     let cpu = if abi.name == "arm" { "armv7" } else { abi.name };
     // Naming a vendor or a C library would keep lldb from seeing that this may be its own machine.
     let triple = hex(format!("{cpu}--linux").as_bytes());
