@@ -212,10 +212,16 @@ def test_ctrl_c_stops_the_program_and_detach_frees_it(attached, server, target):
     assert server.finish() == (0, "ready\nfinished\n")
 
 
+def connect_with_no_program(lldb, stub):
+    """Until another of its threads has noted the connection, lldb would drop it and work locally."""
+    lldb(f"gdb-remote {stub.address}")
+    wait_until(lambda: "is running" in lldb("process status"), "lldb knows of it")
+
+
 @host_only
 def test_a_stub_with_no_program_attaches_when_asked(server, build, ferrule, new_lldb, target):
     stub, lldb = ferrule("--multi", ":0"), new_lldb(build("server"))
-    lldb(f"gdb-remote {stub.address}")
+    connect_with_no_program(lldb, stub)
     lldb.resume(f"process attach --pid {server.pid}", "SIGSTOP")
     assert target.status(server.pid, "TracerPid") == str(stub.pid)
     lldb.run_to("tick")
@@ -224,7 +230,7 @@ def test_a_stub_with_no_program_attaches_when_asked(server, build, ferrule, new_
 @host_only
 def test_a_stub_with_no_program_launches_when_asked(build, ferrule, new_lldb, target):
     stub, lldb = ferrule("--multi", ":0"), new_lldb(build("hello"))
-    lldb(f"gdb-remote {stub.address}")
+    connect_with_no_program(lldb, stub)
     lldb("breakpoint set --name add")
     # From here on, lldb 14 may take what is typed for the program's input.
     lldb.write("run 3\n")

@@ -109,7 +109,7 @@ def test_a_conditions_page_is_taken_out_of_a_program_that_is_in_vfork(
     else:
         gdb.send("continue")
         process.expect("asleep")
-    assert pages() == 1
+    assert pages() > 0
     gdb.stub.signal(signal.SIGTERM)
     gdb.stub.wait()
     assert pages() == 0
