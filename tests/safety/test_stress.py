@@ -10,6 +10,8 @@ import select
 import signal
 import time
 
+import pytest
+
 from harness.target import wait_until
 
 ROUTES = [
@@ -44,7 +46,7 @@ class Client:
         assert self.stop.startswith("T"), self.stop
         self.pid = re.search(r"thread:p(\w+)\.", self.stop)[1]
 
-    def choose_points(self):
+    def choose_points(self, counts):
         hot, rare, never, cell, table = self.addresses
         false = f"25{never:016x}1a27"
         # The address of a Thumb function is odd.
@@ -58,7 +60,7 @@ class Client:
             f"2,{table:x},{800 if self.abi.word_size == 8 else 4}",
         ]
         # The condition and the page watchpoint alone let the program run at speed.
-        self.points = self.rng.sample(choices, self.rng.choice([1, 1, 2, 3, 5]))
+        self.points = self.rng.sample(choices, self.rng.choice(counts))
         self.place("Z")
 
     def place(self, letter):
@@ -115,7 +117,9 @@ def leave(route, stub, client, connect):
         client.remote.send(f"qRcmd,{command.hex()}" if command else f"D;{client.pid}")
 
 
-def test_no_way_of_leaving_harms_the_program(target, build, ferrule, rsp):
+# With all of them, a condition is compiled while threads are followed into their forks.
+@pytest.mark.parametrize("counts", [[1, 1, 2, 3, 5], [5]], ids=["some points", "all points"])
+def test_no_way_of_leaving_harms_the_program(target, build, ferrule, rsp, counts):
     rounds = int(os.environ.get("FERRULE_STRESS_ROUNDS", len(ROUTES) * (1 if target.is_vm else 5)))
     rng = random.Random(int(os.environ.get("FERRULE_STRESS_SEED", 1)))
     victim = target.spawn(build("victim"))
@@ -130,7 +134,7 @@ def test_no_way_of_leaving_harms_the_program(target, build, ferrule, rsp):
             return Client(rsp(stub), rng, addresses, target.abi)
 
         client = connect()
-        client.choose_points()
+        client.choose_points(counts)
         what = f"round {number}, {route}, {client.points}"
         print(what)
         client.play(rng.uniform(0, 0.5 if target.is_vm else 0.1))

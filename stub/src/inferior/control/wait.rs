@@ -7,6 +7,7 @@ use tracing::debug;
 
 use super::Engine;
 use crate::inferior::space::kernel_forces_writes;
+use crate::inferior::spaces::Space;
 use crate::inferior::tracee::{Loan, PATIENCE, Status, TaskStat, Thread};
 use crate::inferior::{Error, Pid, Result, Tid};
 
@@ -92,9 +93,15 @@ impl Engine {
         (waited < patience || (waited < PATIENCE && !sleeps())).then(|| Instant::now() + STEP)
     }
 
-    /// Makes sure that no thread executes an instruction in this process's memory.
+    /// Makes sure that no thread executes an instruction in this process's memory, or copies it.
     pub(in crate::inferior) fn pause(&mut self, pid: Pid) {
-        let running = self.tracees.sharers(pid).filter(|thread| thread.may_run_code());
+        let Ok(Space { memory, .. }) = self.spaces.of(pid) else { return };
+        // A child's copy of the patches is mended by the ledger as it is at the fork's event.
+        let is_forking = |thread: &Thread| {
+            let name = thread.syscall().map(|call| call.name(memory));
+            thread.is_expected_to_stop() && matches!(name, Some("fork" | "clone" | "clone3"))
+        };
+        let running = self.tracees.sharers(pid).filter(|it| it.may_run_code() || is_forking(it));
         self.halt(&running.map(Thread::tid).collect::<Vec<_>>());
     }
 
