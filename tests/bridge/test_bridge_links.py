@@ -184,11 +184,12 @@ def test_a_run_ends_well_over_a_line_that_is_damaged_and_cut(
         if static.is_cut:
             gdb.expect("link to the stub is lost")
             static.is_cut = False
-        gdb.result("Breakpoint 1, main" if turn != 4 else "= 103")
-    assert gdb.number("steps") == 104
+        # Console text may land wherever gdb stops in the middle of a line to ask something.
+        gdb.result("Breakpoint 1, .*main" if turn != 4 else "= 103")
+    gdb("print steps", r"\$\d+ = .*\b104$")
     gdb(f"dump binary memory {scratch}/journal journal journal+sizeof(journal)")
     assert (scratch / "journal").read_bytes() == JOURNAL
-    assert len(re.findall(r"park \(depth=3", gdb("thread apply all backtrace"))) == 12
+    assert gdb("thread apply all backtrace").count("depth=3") == 12
     gdb("delete")
     gdb.run_to_exit()
     stub.expect("made 120 steps")

@@ -213,7 +213,7 @@ def test_ctrl_c_stops_the_program_and_detach_frees_it(attached, server, target):
 
 
 def connect_with_no_program(lldb, stub):
-    """Until another of its threads has noted the connection, lldb would drop it and work locally."""
+    """Until lldb has noted the connection, it would drop it and work locally."""
     lldb(f"gdb-remote {stub.address}")
     wait_until(lambda: "is running" in lldb("process status"), "lldb knows of it")
 
