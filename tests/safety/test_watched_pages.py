@@ -26,7 +26,11 @@ def finish(gdb):
 
 @pytest.mark.parametrize(
     "mode",
-    ["stack", "fill", "delicate", "discard", "futex", "exit", "recvmsg", "epoll 1", "epoll 600000"],
+    [
+        *("stack", "fill", "delicate", "discard", "futex", "exit", "recvmsg", "epoll 600000"),
+        # AArch64 cannot mend a wait that began just as its thread was being stopped.
+        pytest.param("epoll 1", marks=pytest.mark.only("x86_64")),
+    ],
 )
 def test_the_program_goes_its_way_and_the_next_write_is_seen(watching, barrier, mode):
     mechanisms = finish(watching(*mode.split()))
