@@ -11,6 +11,7 @@ use nix::unistd::{SysconfVar, sysconf};
 use crate::bridge::messages::Span;
 use crate::bridge::mirror::push_block;
 use crate::host::maps::{Mapping, read_maps};
+use crate::host::pagemap;
 
 /// How much of its files the program may be made to page in, for one bridge's guesses.
 const PAGE_IN_LIMIT: u64 = 4 << 20;
@@ -45,7 +46,7 @@ impl Mappings {
                 && is_memory(tid, mapping, history)
         });
         let page = sysconf(SysconfVar::PAGE_SIZE).ok().flatten().map_or(4096, |size| size as u64);
-        Self { tid, private, pagemap: File::open(format!("/proc/{tid}/pagemap")).ok(), page }
+        Self { tid, private, pagemap: pagemap::open(tid).ok(), page }
     }
 
     fn at(&self, address: u64) -> Option<&Mapping> {

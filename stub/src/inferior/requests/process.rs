@@ -93,7 +93,7 @@ impl ProcessView<'_> {
     /// Bytecode for the address of a thread-local variable, in the library that has the address `module`.
     pub(crate) fn thread_local_code(&self, module: u64, offset: u64) -> Result<Vec<u8>> {
         let space = self.engine.spaces.of(self.pid)?;
-        space.thread_locals.bytecode(Image::new(&space.memory, self.live_thread()?), module, offset)
+        space.thread_locals.bytecode(self.image()?, module, offset)
     }
 
     pub(crate) fn mechanisms(&self, addresses: RangeInclusive<u64>) -> Result<Vec<Mechanism>> {

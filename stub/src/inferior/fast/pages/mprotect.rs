@@ -7,6 +7,7 @@ use std::os::unix::fs::FileExt;
 use nix::libc;
 
 use crate::host::maps::Mapping;
+use crate::host::pagemap;
 use crate::inferior::fast::Scene;
 use crate::inferior::space::{Change, overlap, page_size};
 use crate::inferior::tracee::has_ignored;
@@ -91,8 +92,8 @@ fn own_pages(scene: &Scene, page: u64) {
     const EXCLUSIVE: u8 = 1;
     // Writing to a page that the program has written to could undo a write by the kernel.
     let entry = scene.crew.live_thread().ok().and_then(|tid| {
-        let (mut entry, at) = ([0; 8], page / page_size() * 8);
-        let table = std::fs::File::open(tid.proc("pagemap")).ok()?;
+        let (mut entry, at) = ([0; 8], page / page_size() * pagemap::ENTRY);
+        let table = pagemap::open(tid.0).ok()?;
         table.read_exact_at(&mut entry, at).ok().map(|()| entry[7])
     });
     let is_own = entry
