@@ -35,11 +35,15 @@ def test_a_command_is_a_link_and_its_errors_reach_the_user(connect, build, targe
     gdb.transcript.find("sum 10")
 
 
+# bash becomes the command that gdb gives it. dash waits for it, with the same descriptors.
+@pytest.mark.client("gdb", "gdb18")
 @pytest.mark.only("host")
-def test_gdb_is_not_left_polling_the_bridges_standard_error(distant, target):
+@pytest.mark.parametrize("shell", ["/bin/bash", "/bin/dash"])
+def test_gdb_is_not_left_polling_the_bridges_standard_error(distant, target, monkeypatch, shell):
+    monkeypatch.setenv("SHELL", shell)
     gdb = distant("hello")
-    (bridge,) = target.run(f"cat /proc/{gdb.pid}/task/*/children").split()
-    assert os.readlink(f"/proc/{bridge}/fd/2") == "/dev/null"
+    opened = set(target.run(f"readlink /proc/{gdb.pid}/fd/*").split())
+    assert len([name for name in opened if name.startswith("socket:")]) == 1, opened
 
 
 @pytest.mark.only("host")

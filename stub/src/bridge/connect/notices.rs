@@ -8,8 +8,10 @@ use std::io::{self, IsTerminal, Write};
 use std::os::unix::fs::{FileTypeExt, OpenOptionsExt};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
-use nix::libc::O_NOCTTY;
-use nix::sys::socket::{getsockopt, sockopt};
+use nix::libc::{O_NOCTTY, STDERR_FILENO};
+use nix::sys::socket::{Shutdown, getsockopt, shutdown, sockopt};
+
+use crate::host::process;
 
 /// How much waits for the client to take console output. Beyond that, the newest is dropped.
 const MAX_QUEUED: usize = 1 << 20;
@@ -51,6 +53,10 @@ impl Notices {
             return;
         };
         let mut inner = self.lock();
+        if is_awaited_by_shell_of(pid) {
+            // The shell holds it too. If this fails, the client is only slower.
+            let _ = shutdown(STDERR_FILENO, Shutdown::Write);
+        }
         if OpenOptions::new()
             .write(true)
             .open("/dev/null")
@@ -150,6 +156,14 @@ impl Inner {
             Way::Packets { .. } => Ok(()),
         };
     }
+}
+
+/// Whether the client's shell waits for the bridge, as dash does, instead of becoming it. Any other
+/// program in between, such as a tracer, may have more to say.
+fn is_awaited_by_shell_of(client: i32) -> bool {
+    let parent = nix::unistd::getppid().as_raw();
+    process::Status::of(parent).number("PPid") == Some(client.cast_unsigned())
+        && matches!(&process::arguments(parent)[..], [_, option, _] if option == b"-c")
 }
 
 pub(super) fn harmless(text: &str) -> String {
