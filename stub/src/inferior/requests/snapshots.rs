@@ -1,11 +1,12 @@
 //! Taking a snapshot, and showing one to the client in the place of its process.
 
+use std::collections::BTreeMap;
 use std::time::Instant;
 
 use crate::host::process;
 use crate::host::smaps::read_regions;
 use crate::inferior::life::attach;
-use crate::inferior::snapshot::{Portrait, Snapshot, SnapshotError, Survey};
+use crate::inferior::snapshot::{Portrait, Snapshot, SnapshotError, Survey, TakenSignal};
 use crate::inferior::tracee::Crew;
 use crate::inferior::{Engine, Error, Event, Pid, Result, Tid};
 
@@ -24,9 +25,14 @@ impl<'a> Snapshots<'a> {
         let survey = Survey::of(pid, limit)?;
         let began = Instant::now();
         let frozen = self.engine.while_stopped(pid, |engine| {
-            let portrait = engine.snapshots().portray_threads(pid)?;
+            let (portrait, signals) =
+                (engine.snapshots().outline(pid)?, engine.snapshots().signals(pid)?);
+            let threads: Vec<Tid> = engine.threads_of(pid).collect();
             let memory = &mut engine.spaces.of_mut(pid)?.memory;
-            survey.freeze(portrait, &mut Crew::new(&mut engine.tracees, pid), memory)
+            let crew = &mut Crew::new(&mut engine.tracees, pid);
+            let mut snapshot = survey.freeze(portrait, &threads, crew, memory)?;
+            snapshot.portrait.add_signals(signals);
+            Ok::<_, SnapshotError>(snapshot)
         });
         let mut snapshot = frozen.map_err(SnapshotError::Attach)??;
         snapshot.pause = began.elapsed();
@@ -41,27 +47,31 @@ impl<'a> Snapshots<'a> {
 
     /// Describes a process whose threads are stopped. Its memory is read from the process.
     pub(crate) fn portray(&mut self, pid: Pid) -> Result<Portrait> {
-        let mut portrait = self.portray_threads(pid)?;
+        let mut portrait = self.outline(pid)?;
+        portrait.add_threads(&self.engine.threads_of(pid).collect::<Vec<_>>());
+        portrait.add_signals(self.signals(pid)?);
         portrait.regions = read_regions(portrait.source.0)?;
         portrait.read_names();
         Ok(portrait)
     }
 
-    fn portray_threads(&mut self, pid: Pid) -> Result<Portrait> {
+    /// A portrait with no threads and no regions.
+    fn outline(&mut self, pid: Pid) -> Result<Portrait> {
         let source = self.engine.tracees.stopped_thread(pid)?;
         let layout = self.engine.tracees.layout(source)?;
         let (abi, auxv) = (self.engine.process(pid).abi()?, self.engine.process(pid).auxv()?);
         let (threads, absent, regions) = Default::default();
-        let mut portrait = Portrait { pid, abi, layout, auxv, threads, absent, regions, source };
-        portrait.add_threads(self.engine.threads_of(pid));
-        for thread in &mut portrait.threads {
-            if let Some(Event::Signal(signal)) =
-                self.engine.last_report(thread.tid).map(|it| it.event)
-            {
-                thread.signal = Some((signal, self.engine.thread(thread.tid).program_siginfo()?));
+        Ok(Portrait { pid, abi, layout, auxv, threads, absent, regions, source })
+    }
+
+    fn signals(&mut self, pid: Pid) -> Result<BTreeMap<Tid, TakenSignal>> {
+        let mut signals = BTreeMap::new();
+        for tid in self.engine.threads_of(pid).collect::<Vec<_>>() {
+            if let Some(Event::Signal(signal)) = self.engine.last_report(tid).map(|it| it.event) {
+                signals.insert(tid, (signal, self.engine.thread(tid).program_siginfo()?));
             }
         }
-        Ok(portrait)
+        Ok(signals)
     }
 
     /// Shows a fresh snapshot of the process, in the place of an older one or of the process

@@ -88,10 +88,20 @@ pub(super) struct Copy {
 }
 
 impl Copy {
-    pub(super) fn fork(crew: &mut Crew, memory: &mut Memory) -> Result<Copy> {
+    /// The thread to make it through.
+    pub(super) fn choose_parent(crew: &mut Crew, memory: &mut Memory) -> Result<Tid> {
+        crew.choose(memory, "clone", cloning(SHARED_MEMORY | SHARED_FILES))
+    }
+
+    /// `meanwhile` is done while the kernel copies the page tables, which is most of the pause.
+    pub(super) fn fork(
+        crew: &mut Crew,
+        memory: &mut Memory,
+        tid: Tid,
+        meanwhile: impl FnOnce(),
+    ) -> Result<Copy> {
         /// Past x86-64's red zone.
         const BELOW_STACK: u64 = 256;
-        let tid = crew.choose(memory, "clone", cloning(SHARED_MEMORY | SHARED_FILES))?;
         let scratch = crew.thread(tid)?.general()?.sp().wrapping_sub(BELOW_STACK);
         let mut program = crew.borrow(tid, memory)?;
         // Nothing is made that could not be cleared up.
@@ -104,8 +114,11 @@ impl Copy {
         // An orphan would go back to such a program as an ordinary child, with a SIGCHLD.
         let is_programs_child = adopts_orphans(&mut program, scratch);
         let task = match is_programs_child {
-            true => Task::spawn(&mut program, flags)?,
-            false => fork_orphan(&mut program, flags)?,
+            true => {
+                program.overlap(meanwhile);
+                Task::spawn(&mut program, flags)?
+            }
+            false => fork_orphan(&mut program, flags, meanwhile)?,
         };
         let inner_pid = task.inner_pid();
         let copy = program.memory().fork(task.tid).and_then(|memory| {
@@ -176,11 +189,14 @@ impl Copy {
     }
 }
 
-fn fork_orphan(program: &mut Loan, flags: u64) -> Result<Task> {
+fn fork_orphan(program: &mut Loan, flags: u64, meanwhile: impl FnOnce()) -> Result<Task> {
     let mut helper = Task::spawn(program, SHARED_MEMORY | SHARED_FILES)?;
     let inner_pid = helper.inner_pid();
     let loan = helper.table.lend(helper.tid, program.memory());
-    let copy = loan.and_then(|mut loan| Task::spawn(&mut loan, flags));
+    let copy = loan.and_then(|mut loan| {
+        loan.overlap(meanwhile);
+        Task::spawn(&mut loan, flags)
+    });
     drop(helper);
     match program.call("wait4", reaping(inner_pid)) {
         Ok(_) | Err(Error::System(Errno::ECHILD)) => copy,

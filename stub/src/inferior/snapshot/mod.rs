@@ -12,7 +12,7 @@ use std::time::Duration;
 
 use copy::Copy;
 pub(super) use copy::reaping;
-pub(crate) use portrait::{Portrait, ThreadState};
+pub(crate) use portrait::{Portrait, TakenSignal, ThreadState};
 use unfrozen::Unfrozen;
 
 use super::space::Memory;
@@ -61,16 +61,20 @@ impl Survey {
         Ok(Survey { regions, unfrozen })
     }
 
-    /// Every thread that can stop must be stopped.
+    /// Every one of `threads` that can stop must be stopped. They are added to the portrait.
     pub(crate) fn freeze(
         mut self,
         mut portrait: Portrait,
+        threads: &[Tid],
         crew: &mut Crew,
         memory: &mut Memory,
     ) -> Result<Snapshot, SnapshotError> {
         let mappings = crate::host::maps::read_maps(crew.live_thread()?.0)?;
         self.unfrozen.read(memory, &mappings);
-        let copy = Copy::fork(crew, memory)?;
+        let parent = Copy::choose_parent(crew, memory)?;
+        let (borrowed, others): (Vec<Tid>, _) = threads.iter().partition(|&&tid| tid == parent);
+        portrait.add_threads(&borrowed);
+        let copy = Copy::fork(crew, memory, parent, || portrait.add_threads(&others))?;
         portrait.regions = mappings.into_iter().map(|it| Region::new(it, "dc")).collect();
         portrait.source = copy.tid();
         Ok(Snapshot {

@@ -14,14 +14,16 @@ use crate::sys::ptrace::{self, SIGINFO_SIZE};
 /// floating-point registers, i386's thread-local descriptors, and AArch64's pointer signatures.
 const OTHER_SETS: [(u32, usize); 3] = [(2, 528), (0x200, 48), (0x406, 16)];
 
+/// The signal that a thread stopped for, with its siginfo in the program's form.
+pub(crate) type TakenSignal = (Signal, [u8; SIGINFO_SIZE]);
+
 pub(crate) struct ThreadState {
     pub(crate) tid: Tid,
     pub(crate) name: Option<Vec<u8>>,
     /// Register sets, by note.
     pub(crate) sets: BTreeMap<u32, Vec<u8>>,
     pub(crate) blocked_signals: u64,
-    /// The one that it stopped for, with its siginfo in the program's form.
-    pub(crate) signal: Option<(Signal, [u8; SIGINFO_SIZE])>,
+    pub(crate) signal: Option<TakenSignal>,
 }
 
 pub(crate) struct Portrait {
@@ -39,11 +41,11 @@ pub(crate) struct Portrait {
 
 impl Portrait {
     /// Reads the registers of those of `threads` that are stopped.
-    pub(crate) fn add_threads(&mut self, threads: impl Iterator<Item = Tid>) {
+    pub(crate) fn add_threads(&mut self, threads: &[Tid]) {
         let notes: BTreeSet<_> = self.layout.registers().iter().map(|it| it.note).collect();
         let mut wanted = BTreeMap::from(OTHER_SETS);
         wanted.extend(notes.into_iter().map(|note| (note, self.layout.set_capacity(note))));
-        for tid in threads {
+        for &tid in threads {
             let Ok(blocked_signals) = ptrace::signal_mask(tid.0) else {
                 self.absent.push(tid);
                 continue;
@@ -52,6 +54,11 @@ impl Portrait {
             let sets = wanted.iter().filter_map(fetch).collect();
             self.threads.push(ThreadState { tid, name: None, sets, blocked_signals, signal: None });
         }
+        self.threads.sort_by_key(|thread| (thread.tid != self.pid.leader(), thread.tid));
+    }
+
+    pub(crate) fn add_signals(&mut self, mut signals: BTreeMap<Tid, TakenSignal>) {
+        self.threads.iter_mut().for_each(|thread| thread.signal = signals.remove(&thread.tid));
     }
 
     /// Names seldom change, and reading them would double the pause of a program with many threads.

@@ -59,6 +59,8 @@ pub(crate) struct Loan<'a> {
     status: Option<process::Status>,
     saved: Option<Saved>,
     child: Option<Tid>,
+    /// What the stub does while the thread next runs.
+    meanwhile: Option<Box<dyn FnOnce() + 'a>>,
 }
 
 impl<'a> Loan<'a> {
@@ -69,7 +71,8 @@ impl<'a> Loan<'a> {
         memory: &'a mut Memory,
     ) -> Result<Self> {
         thread.stop().ok_or(Error::Running)?;
-        Ok(Self { thread, origin, reaper, memory, status: None, saved: None, child: None })
+        let (status, saved, child, meanwhile) = Default::default();
+        Ok(Self { thread, origin, reaper, memory, status, saved, child, meanwhile })
     }
 
     pub(crate) fn tid(&self) -> Tid {
@@ -105,6 +108,11 @@ impl<'a> Loan<'a> {
     pub(crate) fn spawn(&mut self, name: &str, arguments: [u64; 6]) -> Result<Tid> {
         self.call(name, arguments)?;
         self.child.take().ok_or(Error::Refused("the new task is not traced"))
+    }
+
+    /// Has `work` done while the thread next runs, which must leave this thread alone.
+    pub(crate) fn overlap(&mut self, work: impl FnOnce() + 'a) {
+        self.meanwhile = Some(Box::new(work));
     }
 
     /// Moves the thread from a stop inside a system call to one between instructions. A call that
@@ -223,6 +231,7 @@ impl<'a> Loan<'a> {
     /// on: a thread that was given up on could never be given back.
     fn run(&mut self, how: Restart, signal: Option<Signal>, patience: Duration) -> Result<Status> {
         self.thread.restart(how, signal, self.memory)?;
+        self.meanwhile.take().into_iter().for_each(|work| work());
         loop {
             match self.reaper.next_of(self.tid(), patience) {
                 Err(Error::System(Errno::ETIMEDOUT)) => self.thread.request_stop(),
