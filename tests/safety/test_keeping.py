@@ -117,6 +117,38 @@ def test_a_conditions_page_is_taken_out_of_a_program_that_is_in_vfork(
     finish(process)
 
 
+@pytest.mark.client("gdb")
+def test_no_thread_meets_half_of_a_jump_that_returns_after_a_vfork(debug):
+    # A client that hears of no vfork leaves the other threads running through it.
+    gdb = debug("spawners", settings=["remote vfork-event-feature-packet off"])
+    gdb("break *hot if never")
+    gdb.run_to_exit()
+
+
+def test_no_trap_returns_while_another_vfork_child_runs(target, build, ferrule, rsp):
+    stub = ferrule(target.comm, build("overlapping"))
+    remote = rsp(stub)
+    remote("qSupported:multiprocess+;swbreak+;vfork-events+")
+    assert remote("QPassSignals:14") == "OK"
+
+    def next_vfork():
+        ids = re.search(r"vfork:p(\w+)\..*thread:p\w+\.(\w+)", remote("vCont;c"))
+        return [int(digits, 16) for digits in ids.groups()]
+
+    first, its_parent = next_vfork()
+    in_child, go = stub.expect(r"in_child 0x(\w+) go 0x(\w+)\n").groups()
+    assert remote(f"Z0,{in_child},{4 if target.abi.machine == 'aarch64' else 1}") == "OK"
+    assert remote(f"D;{first:x}") == "OK"
+    second, _ = next_vfork()
+    assert remote(f"D;{second:x}") == "OK"
+    wait_until(lambda: target.status(its_parent, "State")[0] == "t", "the first vfork is done")
+    assert "vforkdone" in remote(f"vCont;c:p-1.{its_parent:x}")
+    assert remote(f"M{go},1:01") == "OK"
+    wait_until(lambda: target.status(second, "State")[0] == "Z", "the second child has ended")
+    assert "vforkdone" in remote("vCont;c")
+    assert remote("vCont;c").startswith("W00")
+
+
 @pytest.mark.parametrize("ending", ["SIGTERM", "link loss"])
 def test_a_long_search_gives_way_to_the_end(target, build, ferrule, rsp, ending):
     process = target.spawn(build("borrowed"), "vast")

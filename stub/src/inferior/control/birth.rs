@@ -225,7 +225,12 @@ impl Engine {
     pub(super) fn vfork_done(&mut self, tid: Tid) -> Result<()> {
         self.tracees.thread_mut(tid)?.note_stop(Stop::InSyscall);
         let pid = self.tracees.pid_of(tid)?;
-        if !self.tracees.threads_of(pid).any(Thread::awaits_vfork_child) {
+        let Space { memory, sites, .. } = self.spaces.of(pid)?;
+        // A trap goes in with one write, but a running thread could meet half of a jump.
+        if memory.is_lifted(Lift::Vfork) && sites.within(..).any(|(_, site)| site.jumps()) {
+            self.pause(pid);
+        }
+        if !self.tracees.has_untraced_vfork_child(pid) {
             self.spaces.of_mut(pid)?.memory.set_lifted(Lift::Vfork, false);
         }
         self.agenda.raise(tid, Event::VforkDone)

@@ -118,15 +118,13 @@ impl Engine {
             self.tracees.pids().filter(|&pid| !self.agenda.is_leaving(pid)).collect();
         // Children go first, since a parent in vfork cannot stop until its child has moved on. Only
         // the child can clean the memory that they share, and it does if the parent is leaving too.
-        let is_in_vfork =
-            |thread: &Thread| thread.awaits_vfork_child() || thread.stop() == Some(Stop::Vfork);
-        pids.sort_by_cached_key(|&pid| self.tracees.threads_of(pid).any(is_in_vfork));
+        pids.sort_by_cached_key(|&pid| self.tracees.threads_of(pid).any(Thread::is_in_vfork));
         let launched: Vec<Pid> = pids.extract_if(.., |&mut pid| self.was_launched(pid)).collect();
         // Each of these fails only if the process has gone.
         launched.into_iter().for_each(|pid| _ = self.kill(pid));
         pids.iter().for_each(|&pid| self.agenda.start_leaving(pid));
         pids.into_iter().for_each(|pid| _ = self.release(pid));
-        // A child that was forked meanwhile.
+        // Stopping a thread for that may have caught it in a fork, whose child is ours too.
         self.release_leavers();
         while let Some(tid) = self.endangered_thread() {
             say!("Waiting for thread {} to wake, since it would not survive being left.", tid.0);

@@ -91,6 +91,7 @@ impl Memory {
                 copy.write_raw(address, &patch.original)?;
             }
         }
+        copy.syscall_instruction = self.syscall_instruction;
         let inherited = self.patches.iter().filter(|(at, patch)| copy.holds(**at, &patch.written));
         copy.patches = inherited.map(|(&address, patch)| (address, patch.clone())).collect();
         Ok(copy)
@@ -259,6 +260,10 @@ impl Memory {
     /// Whether a trap at `address` can only have come from a patch that has since been removed.
     pub(crate) fn was_patched(&self, address: u64) -> bool {
         self.retired.contains_key(&address) && !self.holds(address, self.abi().trap)
+    }
+
+    pub(crate) fn is_lifted(&self, reason: Lift) -> bool {
+        self.lifts.contains(&reason)
     }
 
     /// Takes every patch out of memory, or puts them all back.

@@ -172,6 +172,13 @@ impl Tracees {
         sharers.flat_map(|(&pid, _)| self.threads_of(pid))
     }
 
+    /// Whether more threads in this memory are in vfork than there are children of theirs in the tables.
+    pub(crate) fn has_untraced_vfork_child(&self, pid: Pid) -> bool {
+        let processes: BTreeSet<Pid> = self.sharers(pid).map(Thread::pid).collect();
+        let traced_children = processes.len().saturating_sub(1);
+        self.sharers(pid).filter(|thread| thread.is_in_vfork()).count() > traced_children
+    }
+
     /// A thread through which to read the process's files in /proc: a dead leader's are empty.
     pub(crate) fn live_thread(&self, pid: Pid) -> Result<Tid> {
         self.process(pid)?;

@@ -181,6 +181,11 @@ impl Thread {
         self.is_running() && self.departure.from == Stop::Vfork
     }
 
+    /// Whether a child that it has made with vfork may still run in its memory.
+    pub(crate) fn is_in_vfork(&self) -> bool {
+        self.awaits_vfork_child() || self.stop() == Some(Stop::Vfork)
+    }
+
     /// Whether it may execute an instruction before its next stop.
     pub(crate) fn may_run_code(&self) -> bool {
         let Departure { from, how } = self.departure;
