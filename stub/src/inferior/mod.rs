@@ -18,7 +18,7 @@ mod space;
 mod spaces;
 mod tracee;
 
-pub(crate) use control::{Engine, Handling};
+pub(crate) use control::{Engine, Handling, Interest};
 pub(crate) use error::{Error, Result};
 pub(crate) use event::{Event, Exit, Order, Report, ThreadOptions};
 pub(crate) use fast::{Allowance, Filter, Trial};

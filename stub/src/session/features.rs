@@ -1,14 +1,10 @@
-//! Getting to know a client: its features, ours, and the other questions of a connection's start.
+//! What a client can do, and what the stub offers it.
 
-use ferrule_protocol::encoding::hex;
-use ferrule_protocol::reply::Reply;
-use ferrule_protocol::request::{Query, Threads};
+use ferrule_protocol::request::{Lldb, Threads};
 use nix::libc;
-use std::os::unix::ffi::OsStrExt;
 
-use super::monitor::Pace;
-use super::{Client, Outcome, Session};
-use crate::inferior::SignalSet;
+use super::signals::Numbering;
+use crate::inferior::{Interest, own_auxv_value};
 
 /// What is offered to every client.
 const OFFERED: &str = "QPassSignals+;QProgramSignals+;QNonStop+;QThreadEvents+;vContSupported+;\
@@ -27,6 +23,7 @@ pub(super) struct Features {
     pub(super) negotiated: bool,
     /// No other client offers `qRelocInsn`.
     pub(super) is_gdb: bool,
+    pub(super) is_lldb: bool,
     pub(super) multiprocess: bool,
     pub(super) swbreak: bool,
     pub(super) hwbreak: bool,
@@ -36,77 +33,23 @@ pub(super) struct Features {
     pub(super) several_watch_addresses: bool,
 }
 
-impl Session<'_> {
-    /// Sets the engine up for a new client.
-    pub(super) fn welcome(&mut self) {
-        self.client.features.welcomed = true;
-        self.stub.engine.welcome_client();
-        let interest = &mut self.stub.engine.interest;
-        interest.stopping_signals = SignalSet::ALL;
-        interest.withheld_signals = SignalSet::DEBUGGERS;
-        self.client.selected = self.find_thread(Default::default());
-        self.stub.lend_terminal();
+impl Features {
+    pub(super) fn numbering(&self) -> Numbering {
+        if self.is_lldb { Numbering::Linux } else { Numbering::Gdb }
     }
 
-    pub(super) fn query(&mut self, request: Query) -> Outcome<Option<Reply>> {
-        Ok(Some(match request {
-            Query::Supported(features) => self.negotiate(&features),
-            Query::StartNoAck if self.wire.is_serial() => Reply::unsupported(),
-            Query::StartNoAck => {
-                self.wire.send(&Reply::ok());
-                self.wire.stop_acking();
-                return Ok(None);
-            }
-            Query::Monitor(line) => return Ok(self.monitor(&line, Pace::Free)),
-            Query::PacedMonitor(line) => return Ok(self.monitor(&line, Pace::OnRequest)),
-            Query::OfferSymbols => {
-                let pid = self.pid();
-                self.client.wanted_symbols =
-                    pid.map_or(Vec::new(), |pid| self.stub.engine.memory(pid).missing_symbols());
-                self.next_symbol()
-            }
-            Query::Symbol { name, address } => {
-                let asked =
-                    self.client.wanted_symbols.pop().filter(|asked| asked.as_bytes() == name);
-                if let Some((name, address)) = asked.zip(address) {
-                    self.stub.engine.memory(self.pid()?).learn_symbol(name, address)?;
-                }
-                self.next_symbol()
-            }
-            Query::ExecAndArgs => match &self.stub.launch.program {
-                None => Reply::text("U"),
-                Some(program) => {
-                    let arguments = self.stub.launch.arguments.shell_text();
-                    Reply::text(format!("S;{};{};", hex(program.as_bytes()), hex(&arguments)))
-                }
-            },
-        }))
-    }
-
-    fn next_symbol(&self) -> Reply {
-        self.client
-            .wanted_symbols
-            .last()
-            .map_or(Reply::ok(), |name| Reply::hex("qSymbol:", name.as_bytes()))
-    }
-
-    fn negotiate(&mut self, theirs: &[&[u8]]) -> Reply {
-        if self.wire.is_serial() && self.client.features.negotiated {
-            // A serial line has no end-of-file. This is the only sign that the last client has gone.
-            self.stub.client_left();
-            (self.client, self.ending) = (Client::default(), None);
-            self.welcome();
-        }
-        let mut ours = vec![format!("PacketSize={:x}", self.wire.packet_size()), OFFERED.into()];
-        ours.extend(self.backend_features());
+    /// Takes in a client's `qSupported`, and returns what of it is agreed to, with all that is offered.
+    pub(super) fn negotiate(theirs: &[&[u8]], interest: &mut Interest) -> (Self, Vec<String>) {
+        let mut ours = vec![OFFERED.to_owned()];
         let mut agree = |name: &str| {
             let feature = format!("{name}+");
             theirs.contains(&feature.as_bytes()).then(|| ours.push(feature)).is_some()
         };
-        self.client.features = Features {
+        let features = Self {
             welcomed: true,
             negotiated: true,
             is_gdb: theirs.contains(&&b"qRelocInsn+"[..]),
+            is_lldb: Lldb::is_sender_of(theirs),
             multiprocess: agree("multiprocess"),
             swbreak: agree("swbreak"),
             hwbreak: agree("hwbreak"),
@@ -115,17 +58,14 @@ impl Session<'_> {
             single_argument: agree("single-inf-arg"),
             several_watch_addresses: agree("multi-wp-addr"),
         };
-        let interest = &mut self.stub.engine.interest;
         (interest.forks, interest.vforks) = (agree("fork-events"), agree("vfork-events"));
-        interest.execs = agree("exec-events");
-        if ferrule_arch::native::has_memory_tags(crate::inferior::own_auxv_value(libc::AT_HWCAP2)) {
+        // lldb expects these without asking.
+        interest.execs = agree("exec-events") || features.is_lldb;
+        if ferrule_arch::native::has_memory_tags(own_auxv_value(libc::AT_HWCAP2)) {
             agree("memory-tagging");
         }
         ours.push(format!("QThreadOptions={:x}", Threads::OPTION_CLONE | Threads::OPTION_EXIT));
-        if !self.wire.is_serial() {
-            ours.push("QStartNoAckMode+".into());
-        }
-        ours.extend(self.greet_lldb(theirs));
-        Reply::text(ours.join(";"))
+        ours.extend(features.is_lldb.then(|| "native-signals+".into()));
+        (features, ours)
     }
 }

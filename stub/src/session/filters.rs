@@ -1,4 +1,4 @@
-//! The gdb script's requests, and telling the user of slow breakpoints.
+//! The gdb script's requests.
 
 use std::collections::HashMap;
 use std::rc::Rc;
@@ -7,10 +7,9 @@ use ferrule_protocol::agent::Program;
 use ferrule_protocol::reply::Reply;
 use ferrule_protocol::request::{self, Filtering};
 
-use super::resume::{Mode, Wait};
-use super::{Outcome, Session};
+use super::Outcome;
+use super::resume::Mode;
 use crate::inferior::{self, Allowance, Engine, Error, Filter, FilterSet, Pid, Tid, Trial};
-use crate::logging::say;
 
 const MAX_COUNTERS: usize = 4096;
 
@@ -113,17 +112,5 @@ impl State {
             allowances.insert(counter, (pid, new));
         }
         Ok(skipped)
-    }
-}
-
-impl Session<'_> {
-    /// gdb shows the stub's words only while it waits in all-stop mode.
-    pub(super) fn pass_on_advice(&mut self) {
-        let advice = self.stub.engine.take_advice();
-        match self.client.mode {
-            _ if advice.is_empty() => {}
-            Mode::AllStop(Wait::Stop) => self.wire.send(&Reply::output(advice.as_bytes())),
-            _ => say!("{}", advice.trim_end()),
-        }
     }
 }

@@ -9,8 +9,8 @@ use std::fs::File;
 
 use nix::errno::Errno;
 
+use super::Outcome;
 use super::objects::hex_number;
-use super::{Outcome, Session};
 use crate::host::maps::Mapping;
 use crate::host::{self, xml};
 use crate::inferior::{Engine, Library, Pid};
@@ -18,7 +18,7 @@ use crate::logging::say;
 
 /// What the client has been told of one process's libraries.
 #[derive(Default)]
-pub(super) struct Listed {
+struct Listed {
     /// For each name, the address of the file's dynamic section, and its load bias.
     addresses: HashMap<Vec<u8>, (u64, u64)>,
     /// The name given for each library whose own would not do. A new one would make gdb reload it.
@@ -62,20 +62,27 @@ impl Listed {
     }
 }
 
-impl Session<'_> {
+#[derive(Default)]
+pub(super) struct Libraries(HashMap<Pid, Listed>);
+
+impl Libraries {
     /// The annex may ask for only the libraries from `start` on, which gdb knows to be new.
-    pub(super) fn library_list(&mut self, annex: &[u8]) -> Outcome<String> {
+    /// `names_main` is false for lldb, which would take `main-lm` for the place that points to `r_debug`.
+    pub(super) fn list(
+        &mut self,
+        engine: &mut Engine,
+        pid: Pid,
+        annex: &[u8],
+        names_main: bool,
+    ) -> Outcome<String> {
         let argument = |name: &str| {
             let mut arguments = annex.split(|&byte| byte == b';');
             arguments
                 .find_map(|argument| hex_number(argument.strip_prefix(name.as_bytes())?))
                 .unwrap_or(0)
         };
-        // lldb would take this attribute for the place that points to the loader's `r_debug`.
-        let names_main = !self.speaks_lldb();
-        let (pid, engine) = (self.pid()?, &mut self.stub.engine);
-        self.client.libraries.retain(|&pid, _| engine.process(pid).live_thread().is_ok());
-        let listed = self.client.libraries.entry(pid).or_default();
+        self.0.retain(|&pid, _| engine.process(pid).live_thread().is_ok());
+        let listed = self.0.entry(pid).or_default();
         listed.mappings = None;
         let mut xml = String::from(r#"<library-list-svr4 version="1.0""#);
         let libraries = match argument("start=") {
@@ -109,8 +116,13 @@ impl Session<'_> {
     }
 
     /// The file that the process has mapped, if `name` was listed as one of its libraries.
-    pub(super) fn open_library(&mut self, pid: Pid, name: &[u8]) -> Option<Result<File, Errno>> {
-        let (engine, listed) = (&self.stub.engine, self.client.libraries.get_mut(&pid)?);
+    pub(super) fn open(
+        &mut self,
+        engine: &Engine,
+        pid: Pid,
+        name: &[u8],
+    ) -> Option<Result<File, Errno>> {
+        let listed = self.0.get_mut(&pid)?;
         let &(dynamic, bias) = listed.addresses.get(name)?;
         let mapping = listed.mapping_at(engine, pid, dynamic)?;
         let opened = host::open_mapped(engine.process(pid).live_thread().ok()?.0, mapping, name);

@@ -1,38 +1,41 @@
-//! One client's conversation: routing its requests, and reporting stops.
+//! One client's conversation. The session reads requests and sends replies and stops. Each subject
+//! has its own type or functions, which `routing` gives the parts that they need.
 
 mod backend;
-mod control;
+mod client;
 mod data;
 mod features;
 mod filters;
 mod frames;
 mod libraries;
 mod lldb;
+mod lookups;
 mod monitor;
 mod objects;
+mod programs;
+mod reporting;
 mod resume;
+mod routing;
+mod selection;
 mod signals;
 mod snapshot;
 mod stop_reply;
 mod threads;
 mod trace;
+mod view;
 mod wire;
 
-use std::collections::VecDeque;
-
+use ferrule_protocol::Malformed;
 use ferrule_protocol::link::Incoming;
-use ferrule_protocol::reply::{ErrorStyle, Reply};
-use ferrule_protocol::request::{Control, Data, Request};
-use ferrule_protocol::{Malformed, ThreadId, ThreadPattern};
+use ferrule_protocol::reply::Reply;
 use tokio::time::Instant;
 
 use crate::bridge::channel::handshake::ANNOUNCEMENT;
 use crate::bridge::relay::FENCE;
-use crate::inferior::{self, Pid, Tid};
-use crate::state::{AttachError, Removed, Stub};
+use crate::inferior::{self, SignalSet};
+use crate::state::{AttachError, Stub};
 use crate::transport::Connection;
-use features::Features;
-use resume::Mode;
+use client::Client;
 use wire::Wire;
 
 /// How many requests are served between two looks at everything else.
@@ -79,31 +82,6 @@ pub(crate) struct Session<'a> {
     client: Client,
 }
 
-/// What one client has asked for and been told. A serial line sees many, one after another.
-#[derive(Default)]
-struct Client {
-    features: Features,
-    libraries: std::collections::HashMap<Pid, libraries::Listed>,
-    lldb: lldb::State,
-    mode: Mode,
-    /// gdb is taking the first stop of a non-stop session, and cannot bear another yet.
-    connecting: bool,
-    /// The thread that registers come from, and whose process memory comes from. It may have exited.
-    selected: Option<ThreadId>,
-    /// The threads that `c` and `s` resume.
-    to_resume: ThreadPattern,
-    /// The rest of a list that the client is fetching piece by piece.
-    listing: VecDeque<Reply>,
-    object: objects::Cache,
-    removed: Removed,
-    backend: backend::State,
-    filters: filters::State,
-    /// The trace frame that stands in for the live program, and its number.
-    frame: Option<(usize, crate::inferior::trace::Frame)>,
-    /// The symbols still to ask the client for.
-    wanted_symbols: Vec<&'static str>,
-}
-
 impl<'a> Session<'a> {
     pub(crate) fn new(stub: &'a mut Stub, connection: &'a Connection) -> Self {
         let mut session =
@@ -113,6 +91,17 @@ impl<'a> Session<'a> {
             session.welcome();
         }
         session
+    }
+
+    /// Sets the engine up for a new client.
+    fn welcome(&mut self) {
+        self.client.features.welcomed = true;
+        self.stub.engine.welcome_client();
+        let interest = &mut self.stub.engine.interest;
+        interest.stopping_signals = SignalSet::ALL;
+        interest.withheld_signals = SignalSet::DEBUGGERS;
+        self.client.selection.current = self.client.selection.any(&self.stub.engine);
+        self.stub.lend_terminal();
     }
 
     /// Does all that can be done without waiting, within bounds.
@@ -128,7 +117,7 @@ impl<'a> Session<'a> {
         }
         self.follow_programs();
         self.wire.flush();
-        self.read_ahead();
+        self.client.files.read_ahead(self.wire.packet_size());
         if self.wire.is_closed() {
             return self.ending.or(Some(Ending::Closed));
         }
@@ -171,7 +160,9 @@ impl<'a> Session<'a> {
 
     fn serve(&mut self, incoming: Incoming) {
         let (outcome, body) = match incoming {
-            Incoming::Interrupt if self.speaks_lldb() => return self.lldb_interrupt(),
+            Incoming::Interrupt if self.client.features.is_lldb => {
+                return lldb::interrupt(&mut self.stub.engine);
+            }
             Incoming::Interrupt => return self.stub.engine.interrupt(),
             Incoming::Oversized => {
                 (Err(Failure::Refused("the packet is larger than PacketSize")), Vec::new())
@@ -192,69 +183,8 @@ impl<'a> Session<'a> {
             Ok(None) => {}
             Ok(Some(reply)) => self.wire.send(&reply),
             Err(failure) => {
-                self.wire.send(&Reply::error(self.error_style(&body), &failure.to_string()))
+                self.wire.send(&Reply::error(self.client.error_style(&body), &failure.to_string()))
             }
         }
-    }
-
-    /// `None` means that no reply is due, or none yet.
-    fn route(&mut self, body: &[u8]) -> Outcome<Option<Reply>> {
-        if let Some(answer) = self.guard_snapshot(body) {
-            return answer.map(Some);
-        }
-        match self.speaks_lldb() {
-            true => self.route_lldb(body),
-            false => self.dispatch(Request::parse(body)?, body),
-        }
-    }
-
-    fn dispatch(&mut self, request: Request, body: &[u8]) -> Outcome<Option<Reply>> {
-        if !self.client.features.welcomed {
-            self.welcome();
-        }
-        if !matches!(request, Request::Data(Data::ReadFile { .. })) {
-            self.forget_read_ahead();
-        }
-        self.client.connecting &= matches!(
-            request,
-            Request::Control(
-                Control::NextStop | Control::PassSignals(_) | Control::ProgramSignals(_)
-            )
-        );
-        match request {
-            Request::Control(request) => self.control(request),
-            Request::Query(request) => self.query(request),
-            Request::Threads(request) => self.threads(request).map(Some),
-            Request::Data(request) => self.data(request).map(Some),
-            Request::Backend(request) => self.backend(request, body).map(Some),
-            Request::Trace(request) => self.trace(request).map(Some),
-            Request::Filtering(request) => {
-                self.client.filters.serve(&mut self.stub.engine, &self.client.mode, request)
-            }
-            Request::Unknown => Ok(Some(Reply::unsupported())),
-        }
-    }
-
-    fn error_style(&self, request: &[u8]) -> ErrorStyle {
-        if self.speaks_lldb() {
-            return self.lldb_error_style();
-        }
-        // Before `error-message`, gdb took text in reply to these two for hex data.
-        let takes_hex = request.starts_with(b"m") || request.starts_with(b"qRcmd");
-        if takes_hex && !self.client.features.error_text {
-            ErrorStyle::Number
-        } else {
-            ErrorStyle::Text
-        }
-    }
-
-    /// The selected process.
-    fn pid(&self) -> Outcome<Pid> {
-        self.client.selected.map(|thread| Pid(thread.pid)).ok_or(Failure::NoProcess)
-    }
-
-    /// The selected thread.
-    fn tid(&self) -> Outcome<Tid> {
-        self.client.selected.map(|thread| Tid(thread.tid)).ok_or(Failure::NoProcess)
     }
 }

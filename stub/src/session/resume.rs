@@ -1,4 +1,4 @@
-//! Resuming threads and reporting their stops. All-stop is a policy on top of the non-stop engine.
+//! Resuming threads and choosing the stop to report. All-stop is a policy on top of the non-stop engine.
 
 use std::collections::VecDeque;
 
@@ -7,9 +7,11 @@ use ferrule_protocol::request::{Action, Motion};
 use ferrule_protocol::stop::Stop;
 use ferrule_protocol::{ThreadPattern, WireSignal};
 
-use super::threads::thread_id;
-use super::{Failure, Outcome, Session};
-use crate::inferior::{Event, Order, Pid, Report, Tid};
+use super::selection::matching_threads;
+use super::stop_reply::{nothing_resumed, stop_reply};
+use super::{Client, Failure, Outcome};
+use crate::inferior::{Event, Order, Report, Tid};
+use crate::state::Stub;
 
 pub(super) enum Mode {
     AllStop(Wait),
@@ -35,7 +37,12 @@ impl Default for Mode {
     }
 }
 
-impl Session<'_> {
+pub(super) struct Resumer<'a> {
+    pub(super) stub: &'a mut Stub,
+    pub(super) client: &'a mut Client,
+}
+
+impl Resumer<'_> {
     pub(super) fn set_non_stop(&mut self, non_stop: bool) {
         match (non_stop, &self.client.mode) {
             (true, Mode::AllStop(_)) => {
@@ -52,10 +59,10 @@ impl Session<'_> {
         self.client.mode = Mode::default();
     }
 
-    /// `?`: why the program is stopped.
-    pub(super) fn status(&mut self) -> Reply {
+    /// `?`: why the program is stopped. `None` if nothing is, in non-stop mode.
+    pub(super) fn status(&mut self) -> Option<Reply> {
         if let Mode::NonStop { .. } = self.client.mode {
-            let threads = self.matching_threads(ThreadPattern::default());
+            let threads = matching_threads(&self.stub.engine, ThreadPattern::default());
             let mut backlog: VecDeque<Report> = threads
                 .iter()
                 .filter_map(|thread| self.stub.engine.last_report(Tid(thread.tid)))
@@ -69,27 +76,32 @@ impl Session<'_> {
                 }
             }
             self.client.mode = Mode::NonStop { unacknowledged: None, backlog };
-            return self.next_stop();
+            return self.take_non_stop();
         }
         self.stop_everything();
         // The thread that stopped for a reason comes before those that were only stopped with it.
         let threads = self
-            .find_thread(ThreadPattern::default())
+            .client
+            .selection
+            .any(&self.stub.engine)
             .into_iter()
-            .chain(self.matching_threads(ThreadPattern::default()));
+            .chain(matching_threads(&self.stub.engine, ThreadPattern::default()));
         let reports = threads.filter_map(|thread| self.stub.engine.last_report(Tid(thread.tid)));
-        match reports
-            .min_by_key(|report| report.event == Event::Stopped)
-            .or_else(|| self.stub.engine.take_report())
-        {
-            Some(report) => self.all_stop_reply(&report),
-            None => Stop::Exited { pid: 0, code: 0 }.encode(false),
-        }
+        Some(
+            match reports
+                .min_by_key(|report| report.event == Event::Stopped)
+                .or_else(|| self.stub.engine.take_report())
+            {
+                Some(report) => self.all_stop_reply(&report),
+                None => Stop::Exited { pid: 0, code: 0 }.encode(false),
+            },
+        )
     }
 
     pub(super) fn resume(&mut self, actions: &[Action]) -> Outcome<Option<Reply>> {
+        let numbering = self.client.features.numbering();
         let unknown = |action: &Action| {
-            action.signal != WireSignal::NONE && self.linux_signal(action.signal).is_none()
+            action.signal != WireSignal::NONE && numbering.to_linux(action.signal).is_none()
         };
         if actions.iter().any(unknown) {
             return Err(Failure::Refused("Linux has no such signal"));
@@ -111,8 +123,9 @@ impl Session<'_> {
         }
         let mut decided = std::collections::BTreeSet::new();
         for action in actions {
-            for tid in
-                self.matching_threads(action.threads).into_iter().map(|thread| Tid(thread.tid))
+            for tid in matching_threads(&self.stub.engine, action.threads)
+                .into_iter()
+                .map(|thread| Tid(thread.tid))
             {
                 // Until the client has taken a thread's stop, it believes that the thread is running,
                 // and knows nothing of a child that the stop announces.
@@ -124,7 +137,7 @@ impl Session<'_> {
                     }
                 };
                 if decided.insert(tid) && applies {
-                    let signal = self.linux_signal(action.signal);
+                    let signal = numbering.to_linux(action.signal);
                     // A thread that has just died is no reason to leave the others stopped.
                     let _ = self.stub.engine.order(tid, order(&action.motion), signal);
                 }
@@ -133,7 +146,7 @@ impl Session<'_> {
         let Mode::AllStop(wait) = &mut self.client.mode else { return Ok(Some(Reply::ok())) };
         if !self.stub.engine.expects_report() {
             return match self.stub.engine.has_processes() {
-                true => Ok(Some(self.nothing_resumed())),
+                true => Ok(Some(nothing_resumed(&self.client.features))),
                 false => Err(Failure::NoProcess),
             };
         }
@@ -148,8 +161,8 @@ impl Session<'_> {
         signal: WireSignal,
         from: Option<u64>,
     ) -> Outcome<Option<Reply>> {
-        let chosen = self.client.to_resume;
-        let thread = self.find_thread(chosen);
+        let chosen = self.client.selection.to_resume;
+        let thread = self.client.selection.find(&self.stub.engine, chosen);
         if let Some(pc) = from {
             self.stub.engine.thread(Tid(thread.ok_or(Failure::NoThread)?.tid)).set_pc(pc)?;
         }
@@ -160,102 +173,13 @@ impl Session<'_> {
         ])
     }
 
-    /// Lets the engine work, and passes on what the client is due.
-    pub(super) fn follow_programs(&mut self) {
-        if !self.client.features.welcomed {
-            self.stub.work_unattended();
-            return self.end_if_done();
-        }
-        // A stop that is already waiting is reported before any other thread is set going.
-        let awaited = matches!(self.client.mode, Mode::AllStop(Wait::Stop));
-        if !(self.stub.engine.has_report() && awaited) {
-            self.stub.engine.advance();
-        }
-        self.stub.print_command_output();
-        self.pass_on_advice();
-        match &self.client.mode {
-            Mode::AllStop(Wait::Stop) => self.report_all_stop(),
-            Mode::NonStop { unacknowledged: None, .. } if !self.wire.has_output() => {
-                if let Some(reply) = self.take_non_stop() {
-                    self.wire.notify_stop(&reply);
-                }
-            }
-            _ => _ = self.stub.engine.has_report(),
-        }
-        self.forward_output();
-    }
-
-    fn report_all_stop(&mut self) {
-        let engine = &mut self.stub.engine;
-        if !engine.has_report() {
-            return;
-        }
-        engine.halt_all();
-        // The thread may have been killed while the others were being stopped.
-        let Some(report) = engine.take_all_stop_report() else { return };
-        engine.hold_all();
-        let reply = self.all_stop_reply(&report);
-        // Output that was written before a stop is shown before it, but Ctrl-C does not wait for that.
-        if report.event == Event::Interrupted {
-            self.client.mode = Mode::default();
-            return self.wire.send(&reply);
-        }
-        self.stub.console.collect();
-        self.client.mode = Mode::AllStop(Wait::Output(reply));
-    }
-
-    fn all_stop_reply(&mut self, report: &Report) -> Reply {
+    pub(super) fn all_stop_reply(&mut self, report: &Report) -> Reply {
         // gdb takes the thread of an all-stop reply to be selected.
-        let alive = self.stub.engine.process_of(report.tid).is_some();
-        self.client.selected = match alive {
-            true => Some(thread_id(report.pid, report.tid)),
-            false => self.nearest_thread(report.pid),
-        };
-        self.stop_reply(report)
+        self.client.selection.choose_near(&self.stub.engine, report.pid, report.tid);
+        stop_reply(self.stub, self.client, report)
     }
 
-    fn nearest_thread(&self, pid: Pid) -> Option<ferrule_protocol::ThreadId> {
-        self.find_thread(ThreadPattern { pid: Some(pid.0), tid: None })
-            .or_else(|| self.find_thread(ThreadPattern::default()))
-    }
-
-    /// Whether to take more from the program's pty. Leaving it there holds a chatty program back.
-    pub(crate) fn wants_program_output(&self) -> bool {
-        match self.client.mode {
-            Mode::AllStop(Wait::Stop) => !self.stub.console.has_backlog(),
-            Mode::AllStop(_) => !self.client.features.welcomed,
-            Mode::NonStop { .. } => true,
-        }
-    }
-
-    /// Sends the program's output, which gdb takes only while it waits in all-stop mode.
-    fn forward_output(&mut self) {
-        let Mode::AllStop(wait @ (Wait::Stop | Wait::Output(_))) = &mut self.client.mode else {
-            return;
-        };
-        while self.stub.console.has_backlog() {
-            if !self.wire.is_drained() {
-                return;
-            }
-            self.wire.send(&Reply::output(&self.stub.console.take(self.wire.output_size())));
-            self.wire.flush();
-        }
-        if let Wait::Output(reply) = wait {
-            self.wire.send(reply);
-            *wait = Wait::Nothing;
-            self.end_if_done();
-        }
-    }
-
-    /// `vStopped`: the client has taken the last stop, and wants the next.
-    pub(super) fn next_stop(&mut self) -> Reply {
-        self.take_non_stop().unwrap_or_else(|| {
-            self.end_if_done();
-            Reply::ok()
-        })
-    }
-
-    fn take_non_stop(&mut self) -> Option<Reply> {
+    pub(super) fn take_non_stop(&mut self) -> Option<Reply> {
         let Mode::NonStop { unacknowledged, backlog } = &mut self.client.mode else { return None };
         if backlog.is_empty() && self.client.connecting {
             *unacknowledged = None;
@@ -268,7 +192,7 @@ impl Session<'_> {
             .pop_front()
             .or_else(|| std::iter::from_fn(|| self.stub.engine.take_report()).find(known));
         *unacknowledged = report.clone();
-        Some(self.stop_reply(&report?))
+        Some(stop_reply(self.stub, self.client, &report?))
     }
 }
 

@@ -2,8 +2,7 @@
 
 use ferrule_protocol::WireSignal;
 
-use super::Session;
-use crate::inferior::Signal;
+use crate::inferior::{Signal, SignalSet};
 
 /// gdb's numbers for Linux's signals 1 to 32. It has no SIGSTKFLT, and calls that "unknown".
 const CLASSIC: [u8; 32] = [
@@ -28,14 +27,32 @@ fn from_gdb(wire: WireSignal) -> Option<Signal> {
     }
 }
 
-impl Session<'_> {
-    pub(super) fn wire_signal(&self, signal: Signal) -> WireSignal {
-        if self.speaks_lldb() { WireSignal(signal.number() as u8) } else { to_gdb(signal) }
+#[derive(Clone, Copy)]
+pub(super) enum Numbering {
+    Gdb,
+    Linux,
+}
+
+impl Numbering {
+    pub(super) fn to_wire(self, signal: Signal) -> WireSignal {
+        match self {
+            Self::Gdb => to_gdb(signal),
+            Self::Linux => WireSignal(signal.number() as u8),
+        }
     }
 
     /// `None` for "no signal", and for one that Linux lacks.
-    pub(super) fn linux_signal(&self, wire: WireSignal) -> Option<Signal> {
-        if self.speaks_lldb() { Signal::new(wire.0.into()) } else { from_gdb(wire) }
+    pub(super) fn to_linux(self, wire: WireSignal) -> Option<Signal> {
+        match self {
+            Self::Gdb => from_gdb(wire),
+            Self::Linux => Signal::new(wire.0.into()),
+        }
+    }
+
+    pub(super) fn all_but(self, signals: &[WireSignal]) -> SignalSet {
+        // gdb lists SIGPOLL apart from SIGIO, and the user's word on SIGIO is the one that counts.
+        let exact = |&wire: &WireSignal| self.to_linux(wire).filter(|&it| self.to_wire(it) == wire);
+        SignalSet::all_but(signals.iter().filter_map(exact))
     }
 }
 

@@ -2,7 +2,6 @@
 
 use std::fs::File;
 
-use ferrule_protocol::ThreadPattern;
 use ferrule_protocol::encoding::hex;
 use ferrule_protocol::reply::Reply;
 use ferrule_protocol::request::trace::Trace;
@@ -10,9 +9,12 @@ use ferrule_protocol::request::{Control, Data, Lldb, Motion, Request};
 use nix::errno::Errno;
 
 use super::resume::Mode;
-use super::{Failure, Outcome, Session};
+use super::selection::matching_threads;
+use super::stop_reply::stop_reply;
+use super::{Client, Failure, Outcome};
 use crate::host;
 use crate::inferior::{Portrait, Tid};
+use crate::state::Stub;
 
 const FROZEN: &str =
     "this is a snapshot, which cannot run or be changed; `monitor snapshot` takes a fresh one";
@@ -26,9 +28,14 @@ pub(super) fn maps_file(portrait: &Portrait, path: &[u8]) -> Option<Result<File,
     is_maps.then(|| host::file_holding(&lines.collect::<Vec<_>>()))
 }
 
-impl Session<'_> {
+pub(super) struct Guard<'a> {
+    pub(super) stub: &'a mut Stub,
+    pub(super) client: &'a mut Client,
+}
+
+impl Guard<'_> {
     /// The answer to a request that would run or change a snapshot, if this is one.
-    pub(super) fn guard_snapshot(&mut self, body: &[u8]) -> Option<Outcome> {
+    pub(super) fn answer(&mut self, body: &[u8]) -> Option<Outcome> {
         let snapshot = self.stub.engine.snapshot()?;
         let body = Lldb::split_thread(body).map_or(body, |(body, _)| body);
         let refusal = Some(Err(Failure::Refused(FROZEN)));
@@ -49,7 +56,7 @@ impl Session<'_> {
                 None
             }
             Request::Control(Control::Resume(_) | Control::ResumeChosen { .. })
-                if self.speaks_lldb() =>
+                if self.client.features.is_lldb =>
             {
                 Some(self.stop_lldb_at_once())
             }
@@ -59,7 +66,7 @@ impl Session<'_> {
                 // Despite the error, gdb takes these threads to be running until it hears of a stop.
                 for thread in actions
                     .iter()
-                    .flat_map(|it| self.matching_threads(it.threads))
+                    .flat_map(|it| matching_threads(&self.stub.engine, it.threads))
                     .collect::<Vec<_>>()
                 {
                     let engine = &mut self.stub.engine;
@@ -88,8 +95,12 @@ impl Session<'_> {
         let mut fields = request.split(|byte| b",:".contains(byte));
         let mut number = || u64::from_str_radix(str::from_utf8(fields.next()?).ok()?, 16).ok();
         let Some((address, length)) = number().zip(number()) else { return false };
-        let Some(general) =
-            self.tid().ok().and_then(|tid| self.stub.engine.thread(tid).general().ok())
+        let Some(general) = self
+            .client
+            .selection
+            .tid()
+            .ok()
+            .and_then(|tid| self.stub.engine.thread(tid).general().ok())
         else {
             return false;
         };
@@ -102,9 +113,10 @@ impl Session<'_> {
 
     /// lldb takes an error in reply to a resume for a lost connection.
     fn stop_lldb_at_once(&mut self) -> Outcome {
-        let thread = self.client.selected.or(self.find_thread(ThreadPattern::default()));
+        let selection = &self.client.selection;
+        let thread = selection.current.or(selection.any(&self.stub.engine));
         let report = thread.and_then(|thread| self.stub.engine.last_report(Tid(thread.tid)));
-        let mut reply = self.stop_reply(&report.ok_or(Failure::NoThread)?);
+        let mut reply = stop_reply(self.stub, self.client, &report.ok_or(Failure::NoThread)?);
         reply.0.extend(format!("reason:exception;description:{};", hex(FROZEN.as_bytes())).bytes());
         Ok(reply)
     }

@@ -5,122 +5,118 @@ use ferrule_protocol::encoding::hex;
 use ferrule_protocol::reply::Reply;
 use ferrule_protocol::request::trace::{Collect, Definition, Trace};
 
-use super::{Outcome, Session};
+use super::frames::Frames;
+use super::wire::Wire;
+use super::{Client, Outcome};
+use crate::inferior::Engine;
 use crate::inferior::trace::{Status, Tracepoint, Tracer, Variable};
 
-impl Session<'_> {
-    pub(super) fn trace(&mut self, request: Trace) -> Outcome {
-        let pid = self.pid();
-        let engine = &mut self.stub.engine;
-        match request {
-            Trace::Init => {
-                engine.tracepoints().reset();
-                self.client.frame = None;
-            }
-            // During an experiment, a new tracepoint takes effect once it has all its actions.
-            Trace::Define { definition, more } => {
-                let index = engine.tracer.define(definition)?;
-                (!more).then(|| engine.tracepoints().arm(index)).transpose()?;
-            }
-            Trace::Actions { location, stepping, actions, more } => {
-                let index = engine.tracer.find(location)?;
-                engine.tracer.add_actions(index, stepping, actions)?;
-                (!more).then(|| engine.tracepoints().arm(index)).transpose()?;
-            }
-            Trace::Source { location, text } => engine.tracer.add_source(location, text)?,
-            Trace::DefineVariable { number, initial, builtin, name } => {
-                engine.tracer.define_variable(number, initial, builtin, name)?;
-            }
-            Trace::Enable(location, enabled) => {
-                let index = engine.tracer.find(location)?;
-                engine.tracer.tracepoints[index].definition.enabled = enabled;
-                engine.tracepoints().arm(index)?;
-            }
-            Trace::ReadOnly(ranges) => engine.tracer.read_only = ranges,
-            Trace::Disconnected(wanted) => engine.tracer.outlives_client = wanted,
-            Trace::Circular(circular) => engine.tracer.buffer.circular = circular,
-            Trace::BufferSize(size) => engine.tracer.buffer.resize(size)?,
-            Trace::Notes(notes) => {
-                for (key, text) in notes {
-                    match &key[..] {
-                        b"user" => engine.tracer.user = text,
-                        b"notes" => engine.tracer.notes = text,
-                        b"tstop" => engine.tracer.stop_note = text,
-                        _ => {}
-                    }
-                }
-            }
-            Trace::Start => engine.tracepoints().start(pid?)?,
-            Trace::Stop => engine.tracer.stop(Status::Stopped),
-            Trace::Status => return Ok(status(&engine.tracer)),
-            Trace::TracepointStatus(location) => {
-                let Tracepoint { hits, usage, .. } =
-                    &engine.tracer.tracepoints[engine.tracer.find(location)?];
-                return Ok(Reply::text(format!("V{hits:x}:{usage:x}")));
-            }
-            Trace::Variable(number) => {
-                return Ok(Reply::text(
-                    self.variable(number).map_or("U".into(), |value| format!("V{value:x}")),
-                ));
-            }
-            Trace::Frame(query) => return Ok(self.select_frame(&query)),
-            Trace::UploadTracepoints { first } => {
-                if first {
-                    self.client.listing = engine
-                        .tracer
-                        .tracepoints
-                        .iter()
-                        .flat_map(upload)
-                        .map(Reply::text)
-                        .collect();
-                }
-                return Ok(self.next_listed());
-            }
-            Trace::UploadVariables { first } => {
-                if first {
-                    engine.tracer.provide_timestamp();
-                    let line =
-                        |(number, Variable { initial, builtin, name, .. }): (&u16, &Variable)| {
-                            Reply::text(format!(
-                                "{number:x}:{initial:x}:{}:{}",
-                                u8::from(*builtin),
-                                hex(name)
-                            ))
-                        };
-                    // gdb creates them in the reverse of the order that they come in.
-                    self.client.listing = engine.tracer.variables.iter().rev().map(line).collect();
-                }
-                return Ok(self.next_listed());
-            }
-            Trace::ReadBuffer { offset, length } => return self.read_trace_buffer(offset, length),
+pub(super) fn serve(
+    engine: &mut Engine,
+    client: &mut Client,
+    wire: &Wire,
+    request: Trace,
+) -> Outcome {
+    match request {
+        Trace::Init => {
+            engine.tracepoints().reset();
+            client.frames = Frames::default();
         }
-        Ok(Reply::ok())
-    }
-
-    fn variable(&self, number: u16) -> Option<i64> {
-        let tracer = &self.stub.engine.tracer;
-        match self.frame() {
-            Some(frame) => frame
-                .variables()
-                .filter(|&(found, _)| found == number)
-                .last()
-                .map(|(_, value)| value),
-            None => tracer.variable(number).filter(|_| tracer.status != Status::NotRun),
+        // During an experiment, a new tracepoint takes effect once it has all its actions.
+        Trace::Define { definition, more } => {
+            let index = engine.tracer.define(definition)?;
+            (!more).then(|| engine.tracepoints().arm(index)).transpose()?;
+        }
+        Trace::Actions { location, stepping, actions, more } => {
+            let index = engine.tracer.find(location)?;
+            engine.tracer.add_actions(index, stepping, actions)?;
+            (!more).then(|| engine.tracepoints().arm(index)).transpose()?;
+        }
+        Trace::Source { location, text } => engine.tracer.add_source(location, text)?,
+        Trace::DefineVariable { number, initial, builtin, name } => {
+            engine.tracer.define_variable(number, initial, builtin, name)?;
+        }
+        Trace::Enable(location, enabled) => {
+            let index = engine.tracer.find(location)?;
+            engine.tracer.tracepoints[index].definition.enabled = enabled;
+            engine.tracepoints().arm(index)?;
+        }
+        Trace::ReadOnly(ranges) => engine.tracer.read_only = ranges,
+        Trace::Disconnected(wanted) => engine.tracer.outlives_client = wanted,
+        Trace::Circular(circular) => engine.tracer.buffer.circular = circular,
+        Trace::BufferSize(size) => engine.tracer.buffer.resize(size)?,
+        Trace::Notes(notes) => {
+            for (key, text) in notes {
+                match &key[..] {
+                    b"user" => engine.tracer.user = text,
+                    b"notes" => engine.tracer.notes = text,
+                    b"tstop" => engine.tracer.stop_note = text,
+                    _ => {}
+                }
+            }
+        }
+        Trace::Start => engine.tracepoints().start(client.selection.pid()?)?,
+        Trace::Stop => engine.tracer.stop(Status::Stopped),
+        Trace::Status => return Ok(status(&engine.tracer)),
+        Trace::TracepointStatus(location) => {
+            let Tracepoint { hits, usage, .. } =
+                &engine.tracer.tracepoints[engine.tracer.find(location)?];
+            return Ok(Reply::text(format!("V{hits:x}:{usage:x}")));
+        }
+        Trace::Variable(number) => {
+            return Ok(Reply::text(
+                variable(&engine.tracer, &client.frames, number)
+                    .map_or("U".into(), |value| format!("V{value:x}")),
+            ));
+        }
+        Trace::Frame(query) => return Ok(client.frames.select(&engine.tracer, &query)),
+        Trace::UploadTracepoints { first: true } => {
+            let lines = engine.tracer.tracepoints.iter().flat_map(upload);
+            return Ok(client.listing.start(lines.map(Reply::text)));
+        }
+        Trace::UploadVariables { first: true } => {
+            engine.tracer.provide_timestamp();
+            let line = |(number, Variable { initial, builtin, name, .. }): (&u16, &Variable)| {
+                Reply::text(format!("{number:x}:{initial:x}:{}:{}", u8::from(*builtin), hex(name)))
+            };
+            // gdb creates them in the reverse of the order that they come in.
+            return Ok(client.listing.start(engine.tracer.variables.iter().rev().map(line)));
+        }
+        Trace::UploadTracepoints { .. } | Trace::UploadVariables { .. } => {
+            return Ok(client.listing.next_piece());
+        }
+        Trace::ReadBuffer { offset, length } => {
+            return read_buffer(engine, client, wire, offset, length);
         }
     }
+    Ok(Reply::ok())
+}
 
-    fn read_trace_buffer(&mut self, offset: u64, length: u64) -> Outcome {
-        // gdb takes a register block to be as long as the reply to `g`.
-        let layout = self.tid().and_then(|tid| Ok(self.stub.engine.thread(tid).layout()?));
-        let register_bytes = layout.map_or(usize::MAX, |layout| {
-            let registers = &layout.registers()[..self.block_register_count(&layout)];
-            registers.iter().map(|register| register.size).sum()
-        });
-        let length = (length as usize).clamp(1, self.wire.packet_size() / 2);
-        let bytes =
-            self.stub.engine.tracer.buffer.read_file(offset as usize, length, register_bytes);
-        Ok(if bytes.is_empty() { Reply::text("l") } else { Reply::hex("", &bytes) })
+fn variable(tracer: &Tracer, frames: &Frames, number: u16) -> Option<i64> {
+    match frames.selected() {
+        Some(frame) => {
+            frame.variables().filter(|&(found, _)| found == number).last().map(|(_, value)| value)
+        }
+        None => tracer.variable(number).filter(|_| tracer.status != Status::NotRun),
     }
+}
+
+fn read_buffer(
+    engine: &mut Engine,
+    client: &Client,
+    wire: &Wire,
+    offset: u64,
+    length: u64,
+) -> Outcome {
+    // gdb takes a register block to be as long as the reply to `g`.
+    let layout = client.selection.tid().and_then(|tid| Ok(engine.thread(tid).layout()?));
+    let register_bytes = layout.map_or(usize::MAX, |layout| {
+        let registers = &layout.registers()[..client.block_register_count(wire, &layout)];
+        registers.iter().map(|register| register.size).sum()
+    });
+    let length = (length as usize).clamp(1, wire.packet_size() / 2);
+    let bytes = engine.tracer.buffer.read_file(offset as usize, length, register_bytes);
+    Ok(if bytes.is_empty() { Reply::text("l") } else { Reply::hex("", &bytes) })
 }
 
 fn status(tracer: &Tracer) -> Reply {

@@ -24,8 +24,7 @@ mod wait;
 use std::time::Duration;
 
 use agenda::Agenda;
-pub(crate) use interest::Handling;
-use interest::Interest;
+pub(crate) use interest::{Handling, Interest};
 use replay::Replay;
 pub(crate) use rescue::rescue;
 

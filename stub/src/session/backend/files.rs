@@ -13,8 +13,9 @@ use nix::fcntl::OFlag;
 
 use super::target::Adapter;
 use crate::host::{self, Files};
-use crate::inferior::Pid;
-use crate::session::{Session, snapshot};
+use crate::inferior::{Engine, Pid};
+use crate::session::libraries::Libraries;
+use crate::session::{Client, snapshot};
 
 /// How much a read returns after a seek. gdb always asks for a whole packet, whatever it needs.
 const FIRST_READ: usize = 8 << 10;
@@ -26,7 +27,7 @@ const GROWTH: usize = 4;
 const READ_HEADER: usize = "F7fffffff;".len();
 
 #[derive(Default)]
-pub(super) struct OpenFiles {
+pub(in crate::session) struct OpenFiles {
     files: Files,
     /// The process whose view of the files the client has asked for.
     viewer: Option<Pid>,
@@ -45,7 +46,7 @@ struct Read {
 
 impl Adapter<'_, '_> {
     fn open_files(&mut self) -> &mut OpenFiles {
-        &mut self.session.client.backend.files
+        &mut self.client.files
     }
 }
 
@@ -102,16 +103,17 @@ fn failure_reply(errno: Errno) -> Reply {
     Reply::text(format!("F-1,{:x}", protocol_errno(errno) as u32))
 }
 
-impl Session<'_> {
+impl OpenFiles {
     /// `vFile:pread`, which gdbstub would escape a byte at a time.
-    pub(in crate::session) fn read_file(
+    pub(in crate::session) fn read(
         &mut self,
         handle: u32,
         count: usize,
         offset: u64,
+        packet_size: usize,
     ) -> Reply {
-        let room = self.wire.packet_size() - READ_HEADER;
-        let OpenFiles { files, reading, ahead, .. } = &mut self.client.backend.files;
+        let room = packet_size - READ_HEADER;
+        let Self { files, reading, ahead, .. } = self;
         let size = || files.fstat(handle).map_or(0, |file| file.len());
         let allowance = room.min(match reading.get(&handle) {
             Some(&(end, allowance)) if end == offset => allowance * GROWTH,
@@ -133,30 +135,40 @@ impl Session<'_> {
     }
 
     /// Makes the reply to the expected read, while the client is still parsing the last.
-    pub(in crate::session) fn read_ahead(&mut self) {
-        let OpenFiles { files, ahead, .. } = &mut self.client.backend.files;
+    pub(in crate::session) fn read_ahead(&mut self, packet_size: usize) {
+        let Self { files, ahead, .. } = self;
         if let Some((read, made @ None)) = ahead {
-            *made = Some(read.reply(files, self.wire.packet_size() - READ_HEADER));
+            *made = Some(read.reply(files, packet_size - READ_HEADER));
         }
     }
 
     /// Drops what was read ahead, since any other request may change the file.
     pub(in crate::session) fn forget_read_ahead(&mut self) {
-        self.client.backend.files.ahead = None;
+        self.ahead = None;
     }
 
     /// What the client is to get in the place of whatever has this name now.
-    fn stand_in(&mut self, path: &[u8]) -> Option<Result<File, Errno>> {
-        let maps =
-            self.stub.engine.snapshot().and_then(|it| snapshot::maps_file(&it.portrait, path));
-        maps.or_else(|| self.open_library(self.client.backend.files.viewer?, path))
+    fn stand_in(
+        &self,
+        engine: &Engine,
+        libraries: &mut Libraries,
+        path: &[u8],
+    ) -> Option<Result<File, Errno>> {
+        let maps = engine.snapshot().and_then(|it| snapshot::maps_file(&it.portrait, path));
+        maps.or_else(|| libraries.open(engine, self.viewer?, path))
     }
 
     /// `vFile:stat` and `vFile:lstat`, which gdbstub lacks.
-    pub(in crate::session) fn stat(&mut self, path: &[u8], follow: bool) -> Reply {
-        let metadata = match self.stand_in(path).filter(|_| follow) {
+    pub(in crate::session) fn stat(
+        &self,
+        engine: &Engine,
+        libraries: &mut Libraries,
+        path: &[u8],
+        follow: bool,
+    ) -> Reply {
+        let metadata = match self.stand_in(engine, libraries, path).filter(|_| follow) {
             Some(file) => file.and_then(|file| host::metadata(&file)),
-            None => self.client.backend.files.files.stat(path, follow),
+            None => self.files.stat(path, follow),
         };
         let stat = match metadata {
             Ok(metadata) => protocol_stat(&metadata),
@@ -222,7 +234,8 @@ impl HostIoOpen for Adapter<'_, '_> {
             .filter(|(theirs, _)| flags.contains(*theirs))
             .map(|(_, ours)| ours)
             .collect();
-        let stand_in = flags.is_empty().then(|| self.session.stand_in(path)).flatten();
+        let (engine, Client { files, libraries, .. }) = (&self.stub.engine, &mut *self.client);
+        let stand_in = flags.is_empty().then(|| files.stand_in(engine, libraries, path)).flatten();
         let files = &mut self.open_files().files;
         match stand_in {
             Some(file) => file.and_then(|file| files.keep(file)).map_err(failed),
@@ -279,7 +292,7 @@ impl HostIoSetfs for Adapter<'_, '_> {
             FsKind::Pid(pid) => Some(i32::try_from(pid.get()).map_err(|_| failed(Errno::EINVAL))?),
         };
         // A leader that has exited no longer has a root or a namespace.
-        let engine = &self.session.stub.engine;
+        let engine = &self.stub.engine;
         let tid = pid.map(|pid| engine.process(Pid(pid)).live_thread().map_or(pid, |tid| tid.0));
         self.open_files().files.set_filesystem(tid).map_err(failed)?;
         self.open_files().viewer = pid.map(Pid);

@@ -10,7 +10,6 @@ mod target;
 
 use std::convert::Infallible;
 
-use ferrule_arch::Layout;
 use ferrule_arch::native::breakpoint::WATCHES_READS;
 use ferrule_protocol::Malformed;
 use ferrule_protocol::encoding::{checksum, hex, push_hex};
@@ -19,18 +18,14 @@ use ferrule_protocol::request::{Backend, BreakpointTail};
 use gdbstub::stub::GdbStub;
 use gdbstub::stub::state_machine::GdbStubStateMachine;
 
-use super::{Failure, Outcome, Session};
+use super::wire::Wire;
+use super::{Client, Failure, Outcome};
+use crate::state::Stub;
+pub(super) use files::OpenFiles;
 use target::Adapter;
 
 /// gdbstub needs room beyond the request to build a reply.
 const SCRATCH: usize = 8192;
-
-#[derive(Default)]
-pub(super) struct State {
-    /// gdbstub's packet buffer, kept between requests.
-    buffer: Vec<u8>,
-    files: files::OpenFiles,
-}
 
 struct Sink<'a>(&'a mut Vec<u8>);
 
@@ -47,23 +42,32 @@ impl gdbstub::conn::Connection for Sink<'_> {
     }
 }
 
-impl Session<'_> {
+pub(super) struct Service<'s, 'a> {
+    pub(super) stub: &'s mut Stub,
+    pub(super) client: &'s mut Client,
+    pub(super) wire: &'s Wire<'a>,
+}
+
+impl Service<'_, '_> {
     /// Serves a request, first rewriting what gdbstub would get wrong.
-    pub(super) fn backend(&mut self, request: Backend, body: &[u8]) -> Outcome {
+    pub(super) fn serve(&mut self, request: Backend, body: &[u8]) -> Outcome {
         let mut tail = BreakpointTail::default();
         let rewritten = match request {
             // gdbstub cannot say that a register of run-time size is unavailable.
-            Backend::ReadRegisters if self.frame().is_some() => {
-                let layout = self.stub.engine.thread(self.tid()?).layout()?;
-                return self.frame_registers(0..self.block_register_count(&layout));
-            }
-            Backend::ReadRegister(number) if self.frame().is_some() => {
-                return self.frame_registers(number..number.saturating_add(1));
+            Backend::ReadRegisters | Backend::ReadRegister(_)
+                if self.client.frames.selected().is_some() =>
+            {
+                let layout = self.stub.engine.thread(self.client.selection.tid()?).layout()?;
+                let numbers = match request {
+                    Backend::ReadRegister(number) => number..number.saturating_add(1),
+                    _ => 0..self.client.block_register_count(self.wire, &layout),
+                };
+                return self.client.frames.registers(&layout, numbers);
             }
             // It encodes a byte at a time, at a thirtieth of the speed.
             Backend::ReadMemory { address, length } if length > SCRATCH as u64 / 2 => {
                 let mut bytes = vec![0; (length as usize).min(self.wire.packet_size() / 2)];
-                let count = self.read_memory(address, &mut bytes)?;
+                let count = self.client.view(&mut self.stub.engine).read(address, &mut bytes)?;
                 return Ok(Reply::hex("", &bytes[..count]));
             }
             // It would report an error in a later chunk as data.
@@ -92,7 +96,7 @@ impl Session<'_> {
     }
 
     /// The features that gdbstub serves, less those that depend on the link or the client.
-    pub(super) fn backend_features(&mut self) -> Vec<String> {
+    pub(super) fn features(&mut self) -> Vec<String> {
         let offer = self
             .ask_gdbstub(b"qSupported:multiprocess+", 0, BreakpointTail::default())
             .unwrap_or_default();
@@ -100,28 +104,20 @@ impl Session<'_> {
         offer.split(';').filter(|feature| feature.starts_with('Q')).map(String::from).collect()
     }
 
-    /// How many registers the reply to `g` holds. The client fetches the others when it wants them.
-    pub(super) fn block_register_count(&self, layout: &Layout) -> usize {
-        match self.client.object.described {
-            _ if self.wire.is_serial() => layout.general_count(),
-            true => layout.registers().len(),
-            false => layout.assumed_count(),
-        }
-    }
-
     /// `room` is how many bytes of data the reply may need.
     fn ask_gdbstub(&mut self, body: &[u8], room: usize, tail: BreakpointTail) -> Outcome {
         let mut frame = [b"$", body, b"#"].concat();
         push_hex(&mut frame, &[checksum(body)]);
-        let mut buffer = std::mem::take(&mut self.client.backend.buffer);
+        let mut buffer = std::mem::take(&mut self.client.gdbstub_buffer);
         buffer.resize(buffer.len().max(frame.len() + room + SCRATCH), 0);
         // gdbstub searches its whole buffer for this after each packet.
         buffer[frame.len()] = b'#';
-        let (mut output, mut adapter) =
-            (Vec::with_capacity(2 * room + 64), Adapter { session: self, tail, failure: None });
+        let Self { stub, client, wire } = self;
+        let mut adapter = Adapter { stub, client, wire, tail, failure: None };
+        let mut output = Vec::with_capacity(2 * room + 64);
         let served = feed(&mut adapter, &frame, &mut buffer, &mut output);
         let failure = adapter.failure;
-        self.client.backend.buffer = buffer;
+        self.client.gdbstub_buffer = buffer;
         match (failure, served, &output[..]) {
             (Some(failure), ..) => Err(failure),
             (None, Some(()), [b'+', b'$', reply @ .., b'#', _, _]) => Ok(Reply(reply.to_vec())),

@@ -58,7 +58,7 @@ impl ExtendedMode for Adapter<'_, '_> {
 impl ConfigureAslr for Adapter<'_, '_> {
     /// gdbstub calls the argument `enabled`, but it is true for `QDisableRandomization:1`.
     fn cfg_aslr(&mut self, disabled: bool) -> TargetResult<(), Self> {
-        self.session.stub.launch.fixed_addresses = disabled;
+        self.stub.launch.fixed_addresses = disabled;
         Ok(())
     }
 }
@@ -72,7 +72,7 @@ impl ConfigureEnv for Adapter<'_, '_> {
     fn set_env(&mut self, key: &[u8], value: Option<&[u8]>) -> TargetResult<(), Self> {
         let [key, value] =
             [key, value.unwrap_or_default()].map(|text| OsStr::from_bytes(text).to_owned());
-        let environment = &mut self.session.stub.launch.environment;
+        let environment = &mut self.stub.launch.environment;
         let size =
             |(key, value): (&OsString, &OsString)| key.len() + value.len() + VARIABLE_OVERHEAD;
         let others = environment.iter().filter(|(other, _)| **other != key);
@@ -86,26 +86,26 @@ impl ConfigureEnv for Adapter<'_, '_> {
     }
 
     fn remove_env(&mut self, key: &[u8]) -> TargetResult<(), Self> {
-        self.session.stub.launch.environment.remove(OsStr::from_bytes(key));
+        self.stub.launch.environment.remove(OsStr::from_bytes(key));
         Ok(())
     }
 
     fn reset_env(&mut self) -> TargetResult<(), Self> {
-        self.session.stub.launch.environment = std::env::vars_os().collect();
+        self.stub.launch.environment = std::env::vars_os().collect();
         Ok(())
     }
 }
 
 impl ConfigureStartupShell for Adapter<'_, '_> {
     fn cfg_startup_with_shell(&mut self, enabled: bool) -> TargetResult<(), Self> {
-        self.session.stub.launch.through_shell = enabled;
+        self.stub.launch.through_shell = enabled;
         Ok(())
     }
 }
 
 impl ConfigureWorkingDir for Adapter<'_, '_> {
     fn cfg_working_dir(&mut self, directory: Option<&[u8]>) -> TargetResult<(), Self> {
-        self.session.stub.launch.directory = directory.map(|path| OsStr::from_bytes(path).into());
+        self.stub.launch.directory = directory.map(|path| OsStr::from_bytes(path).into());
         Ok(())
     }
 }

@@ -18,23 +18,29 @@ use gdbstub::target::{Target, TargetError, TargetResult};
 
 use super::cpu::{AnyCpu, RegisterBlock, RegisterNumber};
 use crate::inferior::{self, Engine, Pid, Trigger};
-use crate::session::{Failure, Outcome, Session};
+use crate::session::wire::Wire;
+use crate::session::{Client, Failure, Outcome};
+use crate::state::{Stub, breakpoints_in, keyed};
 
-/// The session, for the length of one request.
+const MAX_REMOVED: usize = 100_000;
+
+/// It lasts for one request.
 pub(super) struct Adapter<'s, 'a> {
-    pub(super) session: &'s mut Session<'a>,
+    pub(super) stub: &'s mut Stub,
+    pub(super) client: &'s mut Client,
+    pub(super) wire: &'s Wire<'a>,
     /// The conditions and commands of a `Z` packet, which gdbstub would drop.
     pub(super) tail: BreakpointTail,
     /// Why the request failed. gdbstub can pass on only a number.
     pub(super) failure: Option<Failure>,
 }
 
-impl<'a> Adapter<'_, 'a> {
+impl Adapter<'_, '_> {
     pub(super) fn attempt<T>(
         &mut self,
-        action: impl FnOnce(&mut Session<'a>) -> Outcome<T>,
+        action: impl FnOnce(&mut Engine, &Client) -> Outcome<T>,
     ) -> TargetResult<T, Self> {
-        action(self.session).map_err(|failure| {
+        action(&mut self.stub.engine, self.client).map_err(|failure| {
             self.failure = Some(failure);
             TargetError::NonFatal
         })
@@ -45,10 +51,17 @@ impl<'a> Adapter<'_, 'a> {
         &mut self,
         action: impl FnOnce(&mut Engine, Pid) -> inferior::Result<()>,
     ) -> TargetResult<bool, Self> {
-        self.attempt(|session| {
-            Ok(session.pid().map(|pid| action(&mut session.stub.engine, pid))??)
-        })
-        .map(|()| true)
+        self.attempt(|engine, client| Ok(action(engine, client.selection.pid()?)?)).map(|()| true)
+    }
+
+    /// Call this before what is at `address` is removed, so that the monitor can still show it.
+    fn note_removal(&mut self, address: u64) {
+        if let Ok(pid) = self.client.selection.pid()
+            && self.client.removed.len() < MAX_REMOVED
+        {
+            let points = breakpoints_in(&self.stub.engine, pid, address..=address);
+            self.client.removed.extend(points.map(keyed));
+        }
     }
 }
 
@@ -105,11 +118,12 @@ impl Target for Adapter<'_, '_> {
 
 impl SingleThreadBase for Adapter<'_, '_> {
     fn read_registers(&mut self, block: &mut RegisterBlock) -> TargetResult<(), Self> {
-        block.0 = self.attempt(|session| {
-            let tid = session.tid()?;
-            let layout = session.stub.engine.thread(tid).layout()?;
-            let count = session.block_register_count(&layout);
-            Ok(session.stub.engine.thread(tid).read_registers(count)?)
+        let wire = self.wire;
+        block.0 = self.attempt(|engine, client| {
+            let tid = client.selection.tid()?;
+            let layout = engine.thread(tid).layout()?;
+            let count = client.block_register_count(wire, &layout);
+            Ok(engine.thread(tid).read_registers(count)?)
         })?;
         Ok(())
     }
@@ -119,11 +133,11 @@ impl SingleThreadBase for Adapter<'_, '_> {
     }
 
     fn read_addrs(&mut self, address: u64, buffer: &mut [u8]) -> TargetResult<usize, Self> {
-        self.attempt(|session| session.read_memory(address, buffer))
+        self.attempt(|engine, client| client.view(engine).read(address, buffer))
     }
 
     fn write_addrs(&mut self, address: u64, bytes: &[u8]) -> TargetResult<(), Self> {
-        self.attempt(|session| session.write_memory(address, bytes))
+        self.attempt(|engine, client| client.view(engine).write(address, bytes))
     }
 
     fn support_single_register_access(&mut self) -> Option<SingleRegisterAccessOps<'_, (), Self>> {
@@ -138,8 +152,8 @@ impl SingleRegisterAccess<()> for Adapter<'_, '_> {
         number: RegisterNumber,
         buffer: &mut [u8],
     ) -> TargetResult<usize, Self> {
-        let value = self.attempt(|session| {
-            Ok(session.stub.engine.thread(session.tid()?).read_register(number.0)?)
+        let value = self.attempt(|engine, client| {
+            Ok(engine.thread(client.selection.tid()?).read_register(number.0)?)
         })?;
         buffer.get_mut(..value.len()).ok_or(())?.copy_from_slice(&value);
         Ok(value.len())
@@ -151,9 +165,9 @@ impl SingleRegisterAccess<()> for Adapter<'_, '_> {
         first: RegisterNumber,
         values: &[u8],
     ) -> TargetResult<(), Self> {
-        self.attempt(|session| {
-            session.require_live_program()?;
-            Ok(session.stub.engine.thread(session.tid()?).write_registers(first.0, values)?)
+        self.attempt(|engine, client| {
+            client.frames.require_live_program()?;
+            Ok(engine.thread(client.selection.tid()?).write_registers(first.0, values)?)
         })
     }
 }
@@ -181,7 +195,7 @@ impl SwBreakpoint for Adapter<'_, '_> {
     }
 
     fn remove_sw_breakpoint(&mut self, address: u64, _kind: usize) -> TargetResult<bool, Self> {
-        self.session.note_removal(address);
+        self.note_removal(address);
         self.change(|engine, pid| engine.points(pid).remove_breakpoint(address))
     }
 }
@@ -195,7 +209,7 @@ impl HwBreakpoint for Adapter<'_, '_> {
     }
 
     fn remove_hw_breakpoint(&mut self, address: u64, _kind: usize) -> TargetResult<bool, Self> {
-        self.session.note_removal(address);
+        self.note_removal(address);
         self.change(|engine, pid| engine.points(pid).remove_hardware_breakpoint(address))
     }
 }
@@ -218,7 +232,7 @@ impl HwWatchpoint for Adapter<'_, '_> {
         length: u64,
         kind: ext::WatchKind,
     ) -> TargetResult<bool, Self> {
-        self.session.note_removal(address);
+        self.note_removal(address);
         self.change(|engine, pid| {
             engine.points(pid).remove_watchpoint(watch(address, length, kind))
         })

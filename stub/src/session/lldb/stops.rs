@@ -10,9 +10,10 @@ use ferrule_protocol::{ThreadId, ThreadPattern, WireSignal};
 use nix::libc;
 
 use crate::host::json::quote;
-use crate::inferior::{Event, Report, Signal, Tid};
-use crate::session::threads::thread_id;
-use crate::session::{Outcome, Session};
+use crate::inferior::{Engine, Event, Pid, Report, Signal, Tid};
+use crate::session::selection::{Selection, thread_id};
+use crate::session::stop_reply::expedited;
+use crate::session::{Client, Outcome};
 
 #[derive(Clone)]
 struct Cause {
@@ -31,30 +32,38 @@ pub(super) struct Known {
     pub(super) stepping: Option<ThreadPattern>,
 }
 
-impl Session<'_> {
-    /// `None` for any other client, and for an exit, which lldb reads as gdb does.
-    pub(in crate::session) fn lldb_stop_reply(&mut self, report: &Report) -> Option<Reply> {
-        if !self.speaks_lldb() {
-            return None;
-        }
-        let stepping = self.client.lldb.stops.stepping.take().and_then(|id| self.find_thread(id));
+pub(in crate::session) struct Stops<'a> {
+    engine: &'a mut Engine,
+    state: &'a mut super::State,
+    selection: &'a Selection,
+    multiprocess: bool,
+}
+
+impl<'a> Stops<'a> {
+    pub(in crate::session) fn new(engine: &'a mut Engine, client: &'a mut Client) -> Self {
+        let Client { lldb: state, selection, features, .. } = client;
+        Self { engine, state, selection, multiprocess: features.multiprocess }
+    }
+
+    /// `None` for an exit, which lldb reads as gdb does.
+    pub(in crate::session) fn reply(&mut self, report: &Report) -> Option<Reply> {
+        let stepping =
+            self.state.stops.stepping.take().and_then(|id| self.selection.find(self.engine, id));
         let (thread, event) = match (&report.event, stepping) {
             (Event::Exited(_) | Event::ThreadExited(_), _) => return None,
             // After interrupting the program to send a packet, lldb answers SIGSTOP with `c`, even
             // if it had lifted a breakpoint for a step. A step that went nowhere it makes again.
             (Event::Stopped, Some(thread)) => (thread, &Event::Stepped),
             // lldb has no word for this, so another thread stops in place of the one that exited.
-            (event @ Event::NothingResumed, _) => {
-                (self.find_thread(ThreadPattern::default())?, event)
-            }
+            (event @ Event::NothingResumed, _) => (self.selection.any(self.engine)?, event),
             (event, _) => (thread_id(report.pid, report.tid), event),
         };
         if report.event == Event::Exec {
             // lldb 14 goes on to free them, at addresses that are now the new program's.
-            self.client.lldb.allocations.clear();
+            self.state.allocations = Default::default();
         }
         let cause = self.cause(Tid(thread.tid), event);
-        let (engine, causes) = (&self.stub.engine, &mut self.client.lldb.stops.causes);
+        let (engine, causes) = (&*self.engine, &mut self.state.stops.causes);
         causes.retain(|&tid, _| engine.last_report(tid).is_some_and(|r| r.event != Event::Stopped));
         causes.insert(Tid(thread.tid), cause);
         Some(self.stop_of(thread))
@@ -87,7 +96,7 @@ impl Session<'_> {
         const FAULTS: [i32; 4] = [libc::SIGSEGV, libc::SIGBUS, libc::SIGILL, libc::SIGFPE];
         let name = FAULTS.contains(&signal.number()).then(|| signal.number().try_into())?;
         let name: nix::sys::signal::Signal = name.ok()?;
-        let info = self.stub.engine.thread(tid).siginfo().ok()?;
+        let info = self.engine.thread(tid).siginfo().ok()?;
         let code = i32::from_ne_bytes(*info[8..].first_chunk()?);
         let address = u64::from_ne_bytes(*info[16..].first_chunk()?);
         (1..libc::SI_KERNEL)
@@ -98,24 +107,22 @@ impl Session<'_> {
     /// A stop reply for one thread, with all that spares lldb from asking about the others.
     pub(super) fn stop_of(&mut self, thread: ThreadId) -> Reply {
         let tid = Tid(thread.tid);
-        let cause = self.client.lldb.stops.causes.get(&tid).cloned();
+        let cause = self.state.stops.causes.get(&tid).cloned();
         let mut fields = Vec::new();
         if let Some(Cause { reason, description, .. }) = &cause {
             fields.push(("reason", reason.to_string()));
             fields.extend(description.iter().map(|text| ("description", hex(text.as_bytes()))));
         }
-        fields.extend(
-            self.stub.engine.thread(tid).summary().name.map(|name| ("hexname", hex(&name))),
-        );
+        fields.extend(self.engine.thread(tid).summary().name.map(|name| ("hexname", hex(&name))));
 
         let threads = self.siblings(thread.pid);
         let pcs: Vec<u64> =
-            threads.iter().map(|&tid| self.stub.engine.thread(tid).pc().unwrap_or(0)).collect();
+            threads.iter().map(|&tid| self.engine.thread(tid).pc().unwrap_or(0)).collect();
         fields.push(("threads", join(threads.iter().map(|tid| format!("{:x}", tid.0)))));
         fields.push(("thread-pcs", join(pcs.iter().map(|pc| format!("{pc:x}")))));
         // The engine reports one hit at a time. lldb 14 steps every thread over the breakpoint under
         // its pc, and counts that as a hit only for the threads that are listed here.
-        let known = &self.client.lldb.stops;
+        let known = &self.state.stops;
         let notable: Vec<Tid> = std::iter::zip(threads, pcs)
             .filter(|(tid, pc)| known.causes.contains_key(tid) || known.breakpoints.contains(pc))
             .map(|(tid, _)| tid)
@@ -126,19 +133,19 @@ impl Session<'_> {
             signal: cause.map_or(WireSignal::NONE, |cause| WireSignal(cause.signal)),
             thread: Some(thread),
             reasons: fields.into_iter().map(|(key, value)| Reason::Extension(key, value)).collect(),
-            registers: self.expedited(tid),
+            registers: expedited(self.engine, tid),
         };
-        stop.encode(self.client.features.multiprocess)
+        stop.encode(self.multiprocess)
     }
 
     /// `jThreadsInfo`
-    pub(super) fn all_stops(&mut self) -> Outcome {
-        let threads = self.siblings(self.pid()?.0);
+    pub(super) fn all(&mut self) -> Outcome {
+        let threads = self.siblings(self.selection.pid()?.0);
         Ok(Reply::binary("", self.threads_json(&threads).as_bytes()))
     }
 
     fn siblings(&self, pid: i32) -> Vec<Tid> {
-        self.stub.engine.threads_of(crate::inferior::Pid(pid)).collect()
+        self.engine.threads_of(Pid(pid)).collect()
     }
 
     fn threads_json(&mut self, threads: &[Tid]) -> String {
@@ -146,15 +153,14 @@ impl Session<'_> {
     }
 
     fn thread_json(&mut self, tid: Tid) -> String {
-        let registers = self.expedited(tid);
+        let registers = expedited(self.engine, tid);
         let registers =
             registers.iter().map(|(number, value)| format!(r#""{number}":"{}""#, hex(value)));
         let mut json = format!(r#"{{"tid":{},"registers":{{{}}}"#, tid.0, join(registers));
-        if let Some(name) = self.stub.engine.thread(tid).summary().name {
+        if let Some(name) = self.engine.thread(tid).summary().name {
             let _ = write!(json, r#","name":{}"#, quote(&String::from_utf8_lossy(&name)));
         }
-        if let Some(Cause { signal, reason, description }) = self.client.lldb.stops.causes.get(&tid)
-        {
+        if let Some(Cause { signal, reason, description }) = self.state.stops.causes.get(&tid) {
             let _ = write!(json, r#","signal":{signal},"reason":"{reason}""#);
             description
                 .iter()
