@@ -4,7 +4,7 @@ python3 -m bench.services STUB survive [ROUNDS [SERVER]...]
 python3 -m bench.services STUB idle [RUNS [SERVER]...]
 python3 -m bench.services STUB condition [RUNS [SERVER]...]
 
-It needs go, node, java, redis-server, redis-benchmark and wrk.
+It needs go, node, java, nginx, redis-server, redis-benchmark and wrk.
 """
 
 import contextlib
@@ -28,14 +28,20 @@ from harness.target import wait_until
 from harness.vm import free_port
 
 SOURCES = Path(__file__).parent / "servers"
-NAMES = ["redis", "go", "node", "java"]
+NAMES = ["redis", "go", "node", "java", "nginx"]
 # Every signal but SIGTRAP, by gdb's numbers.
 PASSED = ";".join(f"{number:x}" for number in range(1, 0x97) if number != 5)
 FALSE = "X3,220027"
 # Whether the word on top of the stack is 1.
 READS = "X8,2600071a22011327"
 # Each server's allocator, which it calls many times for each request.
-HOT = {"redis": "zmalloc", "go": "runtime.mallocgc", "node": "-module libc malloc"}
+HOT = {
+    "redis": "zmalloc",
+    "go": "runtime.mallocgc",
+    "node": "-module libc malloc",
+    "nginx": "ngx_pcalloc",
+}
+ANSWER = hashlib.sha256(bytes(4096)).hexdigest()
 RUN_TIME = 0.1
 
 
@@ -53,7 +59,7 @@ class Server:
                     return link.recv(99) == b"$5\r\nhello\r\n"
             opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
             with opener.open(f"http://127.0.0.1:{self.port}", timeout=20) as reply:
-                return bool(reply.read().decode() == hashlib.sha256(bytes(4096)).hexdigest())
+                return bool(reply.read().decode() == ANSWER)
         return False
 
     def load(self, seconds: int) -> subprocess.Popen[str]:
@@ -82,13 +88,18 @@ def serving(name: str) -> Iterator[Server]:
     with tempfile.TemporaryDirectory() as folder:
         if name == "go":
             subprocess.run(["go", "build", "-o", f"{folder}/go", SOURCES / "server.go"], check=True)
+        if name == "nginx":
+            settings = (SOURCES / "nginx.conf").read_text()
+            settings = settings.replace("PORT", str(port)).replace("ANSWER", ANSWER)
+            Path(folder, "nginx.conf").write_text(settings)
         command = {
-            "redis": ["redis-server", "--bind", "127.0.0.1", "--save", "", "--port"],
-            "go": [f"{folder}/go"],
-            "node": ["node", str(SOURCES / "server.js")],
-            "java": ["java", str(SOURCES / "Server.java")],
+            "redis": ["redis-server", "--bind", "127.0.0.1", "--save", "", "--port", str(port)],
+            "go": [f"{folder}/go", str(port)],
+            "node": ["node", str(SOURCES / "server.js"), str(port)],
+            "java": ["java", str(SOURCES / "Server.java"), str(port)],
+            "nginx": ["nginx", "-p", folder, "-c", "nginx.conf"],
         }[name]
-        process = subprocess.Popen([*command, str(port)], cwd=folder, stdout=subprocess.DEVNULL)
+        process = subprocess.Popen(command, cwd=folder, stdout=subprocess.DEVNULL)
         server = Server(name, port, process)
         try:
             wait_until(server.is_right, f"{name} serves")

@@ -53,6 +53,15 @@ def test_system_calls_write_to_the_page_and_are_seen(watching):
     finish(gdb)
 
 
+@pytest.mark.client("gdb")
+def test_each_of_many_system_calls_is_stopped_at(watching, target):
+    count = 20 if target.is_vm else 1000
+    gdb = watching("syscalls", count)
+    gdb(f"ignore $bpnum {count - 1}")
+    gdb("continue", rf"New value = \{{cell = \{{0, 0, 0, 0, 0, {42 + count},.*read")
+    finish(gdb)
+
+
 def test_writes_are_seen_while_another_thread_blocks_on_the_page(watching):
     gdb = watching("blocked")
     gdb("continue", r"Thread 1 .*New value = \{cell = \{(0, ){8}1, 0")

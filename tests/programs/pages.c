@@ -79,6 +79,13 @@ int main(int argc, char **argv)
         struct iovec into = {&data.watched.cell[5], 8};
         check(recvmsg(ends[0], &(struct msghdr){.msg_iov = &into, .msg_iovlen = 1}, 0) == 8);
     }
+    while (mode("syscalls") && value++ < 42 + atoi(argv[2])) {
+        check(write(ends[1], &value, 8) == 8);
+        /* After these, the stub no longer expects a write. */
+        for (int i = 0; i < 8; i++)
+            getppid();
+        check(read(ends[0], &data.watched.cell[5], 8) == 8);
+    }
     if (mode("blocked")) {
         pthread_create(&threads[0], NULL, read_into_block, NULL);
         usleep(20000);

@@ -82,10 +82,12 @@ impl Writers {
             self.catch_return(scene, tid, pc);
             gate.open_for(scene, Some(tid))?;
             await_rest(tid);
+            // A thread that is only waking seems to rest too, so it may write until the pages close.
+            gate.sync(scene)?;
             if !changes.blame(scene.memory, tid) {
                 self.remove_return_trap(scene, tid)?;
             }
-            return gate.sync(scene).map(drop);
+            return Ok(());
         }
         // The thread stops before it tries its instruction again.
         scene.crew.thread(tid)?.request_stop_in(activity);
