@@ -62,6 +62,13 @@ def test_each_of_many_system_calls_is_stopped_at(watching, target):
     finish(gdb)
 
 
+@pytest.mark.only("userfault")
+def test_another_processs_write_is_shown_while_the_program_sleeps(debug):
+    gdb = debug("pages", "asleep", to="start")
+    gdb("watch data.watched", "Hardware watchpoint")
+    gdb("continue", r"New value = \{cell = \{0, 0, 0, 0, 0, 42,")
+
+
 def test_writes_are_seen_while_another_thread_blocks_on_the_page(watching):
     gdb = watching("blocked")
     gdb("continue", r"Thread 1 .*New value = \{cell = \{(0, ){8}1, 0")

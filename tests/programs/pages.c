@@ -5,6 +5,7 @@
 #include <sys/epoll.h>
 #include <sys/mman.h>
 #include <sys/socket.h>
+#include <sys/uio.h>
 
 struct block {
     long cell[200];
@@ -85,6 +86,18 @@ int main(int argc, char **argv)
         for (int i = 0; i < 8; i++)
             getppid();
         check(read(ends[0], &data.watched.cell[5], 8) == 8);
+    }
+    if (mode("asleep")) {
+        pid_t parent = getpid();
+        if (fork() == 0) {
+            char path[32], state = 0;
+            sprintf(path, "/proc/%d/stat", parent);
+            for (FILE *stat; state != 'S'; fclose(stat))
+                check((stat = fopen(path, "r")) && fscanf(stat, "%*d %*s %c", &state) == 1);
+            struct iovec from = {&value, 8}, to = {&data.watched.cell[5], 8};
+            _exit(process_vm_writev(parent, &from, 1, &to, 1, 0) != 8);
+        }
+        read(ends[0], &value, 8);
     }
     if (mode("blocked")) {
         pthread_create(&threads[0], NULL, read_into_block, NULL);

@@ -42,7 +42,7 @@ impl Engine {
             None => return Ok(false),
             Some(Finding::Absorbed) => {}
             Some(Finding::Reached(site)) => Judge::of(self, tid)?.reached(site)?,
-            Some(Finding::LeftRange) => self.agenda.raise(tid, Event::Stepped)?,
+            Some(Finding::Stepped) => self.agenda.raise(tid, Event::Stepped)?,
             Some(Finding::Wrote(hits)) => {
                 // One stop tells the client both that its step is done and that the watchpoint fired.
                 self.agenda.take_event_if(tid, |event| *event == Event::Stepped);

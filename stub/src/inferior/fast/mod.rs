@@ -118,8 +118,8 @@ pub(crate) enum Finding {
     Absorbed,
     /// The thread is at this site, and is to be judged there.
     Reached(u64),
-    /// The thread has finished its range step.
-    LeftRange,
+    /// The thread has finished its step, or its range.
+    Stepped,
     /// These watchpoints fired, each with an address inside it.
     Wrote(Vec<(Watch, u64)>),
 }

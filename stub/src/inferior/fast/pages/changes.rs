@@ -1,5 +1,7 @@
 //! Finding what has changed in the watched bytes, and keeping it until a thread can report it.
 
+use std::collections::HashSet;
+
 use super::hits::Unreported;
 use super::watched::Watched;
 use crate::inferior::Tid;
@@ -11,6 +13,8 @@ use crate::inferior::tracee::{Activity, Thread};
 pub(super) struct Changes {
     pub(super) watched: Watched,
     pub(super) unreported: Unreported,
+    /// The threads that have reported a change, and have not been given an order since.
+    pub(super) reporters: HashSet<Tid>,
 }
 
 impl Changes {
@@ -43,6 +47,7 @@ impl Changes {
     /// What the thread has to report at its present stop.
     pub(super) fn finding(&mut self, tid: Tid, with_repeats: bool) -> Option<Finding> {
         let hits = self.unreported.take(tid, with_repeats, |(watch, _)| self.watched.has(*watch));
+        self.reporters.extend(hits.first().map(|_| tid));
         (!hits.is_empty()).then_some(Finding::Wrote(hits))
     }
 }

@@ -32,12 +32,20 @@ use writers::Writers;
 use super::{Arrival, FastPath, Finding, Gait, Intent, Scene};
 use crate::inferior::points::Mechanism;
 use crate::inferior::space::{Memory, overlap};
-use crate::inferior::tracee::{SignalInfo, Stop, Stride, Thread};
+use crate::inferior::tracee::{SignalInfo, Stop, Stride, Thread, faces_syscall};
 use crate::inferior::{Order, Result, Signal, Tid};
 use crate::logging::say;
 
 fn touches(ranges: &[Range<u64>], range: &Range<u64>) -> bool {
     ranges.iter().any(|other| overlap(other, range).is_some())
+}
+
+/// Where debug registers stop a thread before its write, the client steps it alone after any hit. One
+/// that only reported another's write may be at a system call, from which it would never return.
+fn has_no_write_to_step_over(scene: &mut Scene, tid: Tid) -> Result<bool> {
+    let thread = scene.crew.thread(tid)?;
+    let is_at_call = thread.is_within_syscall() || thread.stop() == Some(Stop::SyscallExit);
+    Ok(WATCH_STOPS_BEFORE_ACCESS && (is_at_call || faces_syscall(thread, scene.memory)?))
 }
 
 #[derive(Default)]
@@ -124,6 +132,13 @@ impl FastPath for PageWatch {
         arrival: Arrival,
     ) -> Result<Option<Finding>> {
         self.writers.remove_return_trap(scene, tid)?;
+        if let Arrival::Ready { is_step } = arrival
+            && self.changes.reporters.remove(&tid)
+            && is_step
+            && has_no_write_to_step_over(scene, tid)?
+        {
+            return Ok(Some(Finding::Stepped));
+        }
         match arrival {
             Arrival::Signal(info) => return Ok(self.take_fault(tid, info)),
             _ if self.changes.watched.is_empty() => return Ok(None),
@@ -182,6 +197,7 @@ impl FastPath for PageWatch {
         self.gate.openers.set_need(tid, None);
         self.gate.openers.set_veto(tid, None);
         self.changes.unreported.forget(tid);
+        self.changes.reporters.remove(&tid);
         self.writers.forget(tid);
         self.remappers.retain(|&other| other != tid);
     }

@@ -79,7 +79,7 @@ impl FastPath for RangeRuns {
             Phase::Running(exits) if exits.contains(&address) => {
                 remove_traps(scene, tid, exits)?;
                 run.phase = Phase::Stepping(exits.clone());
-                Ok((!run.range.contains(&address)).then_some(Finding::LeftRange))
+                Ok((!run.range.contains(&address)).then_some(Finding::Stepped))
             }
             _ => Ok(None),
         }
