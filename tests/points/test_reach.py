@@ -78,7 +78,8 @@ def test_a_short_instruction_gets_a_jump_that_threads_and_steps_survive(debug, b
 @pytest.mark.parametrize("label", ["covered", "hopping"])
 def test_such_a_jump_is_undone_if_the_stub_is_killed(target, build, ferrule, new_gdb, label):
     program = build("cramped", "-no-pie")
-    process = target.spawn(program)
+    # A heap at a random address could take the few pages that such a jump reaches.
+    process = target.spawn("setarch", "-R", program)
     process.expect("ready")
     gdb = new_gdb(
         program,
